@@ -13,6 +13,7 @@ pub mod exit;
 pub mod host;
 mod metrics;
 mod netbore;
+pub mod notify;
 mod pilot;
 pub mod runtime;
 mod socket_file;

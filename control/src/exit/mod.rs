@@ -30,6 +30,7 @@ use crate::host::forwarding::Forwarding;
 use crate::host::netlink::Netlink;
 use crate::host::{self, firewall};
 use crate::netbore::Netbore;
+use crate::notify;
 use crate::pilot::registry::Registry;
 use crate::runtime::{self, Caller, StopSignals, Task};
 use crate::store::Store;
@@ -147,6 +148,9 @@ pub fn run(config: Option<&Path>, welcome: Option<fn(AddedPeer)>) -> Result<()> 
             Ok(()) => exit.serve(signals, calls, reports, notices, welcome).await,
             failure => failure,
         };
+        if result.is_ok() {
+            notify::stopping();
+        }
         exit.stop_bibeam().await;
         exit.stop_pilot().await;
         exit.stop_netbore().await;
@@ -260,6 +264,7 @@ impl Exit {
         let _api = api::serve(&self.config.state_dir, self.caller.clone())?;
         self.link_pilot_node();
         self.announce(welcome)?;
+        notify::ready();
 
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -339,6 +344,7 @@ impl Exit {
     }
 
     fn tick(&mut self) {
+        notify::alive();
         self.link_pilot_node();
         self.supervisor.refresh_activity();
         self.push_resolvers();

@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use super::Exit;
 use crate::api::{self, BeaconStatus, PeerRequest, PeerState, Request, Status, WireGuardStatus};
 use crate::config::Config;
+use crate::notify;
 use crate::wireguard::book::Book;
 use crate::wireguard::uapi::{self, Description};
 
@@ -113,7 +114,9 @@ impl Exit {
     }
 
     pub(super) async fn reload(&mut self, path: Option<PathBuf>) -> Result<()> {
+        notify::reloading();
         let result = self.try_reload(path.or_else(|| self.config.path.clone())).await;
+        notify::ready();
         penstock_ring::release_free_memory();
         match &result {
             Ok(()) => {
