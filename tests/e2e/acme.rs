@@ -18,12 +18,12 @@ const EAB_KEY: &str = "zWNDZM6eQGHWpSRTPal5eIUYFTu7EajVIoguysqZ9wG44nMEtx3MUAsUD
 const YEAR_SECS: u32 = 365 * 86_400;
 
 /// Pebble on port 14000. It looks names up on port 8053, and checks http-01 on port 80.
-struct Pebble {
+pub struct Pebble {
     daemon: Daemon,
 }
 
 impl Pebble {
-    fn start(host: &Host, lifetime_secs: u32, needs_binding: bool) -> Self {
+    pub fn start(host: &Host, lifetime_secs: u32, needs_binding: bool) -> Self {
         sh(
             host,
             "[ -e pebble.pem ] || openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \\
@@ -58,7 +58,7 @@ impl Pebble {
 }
 
 /// Every name under `test` is this host, but for one zone that is delegated to port 5353.
-fn dnsmasq(host: &Host) -> Daemon {
+pub fn dnsmasq(host: &Host) -> Daemon {
     let mut command = host.command("dnsmasq");
     command.args(["-d", "-C", "/dev/null", "-p", "8053", "--no-resolv", "--no-hosts"]).args([
         "--local=/test/",

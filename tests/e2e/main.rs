@@ -17,5 +17,6 @@ mod netbore;
 mod pilot;
 mod plain;
 mod rootless;
+mod stored;
 mod support;
 mod tune;

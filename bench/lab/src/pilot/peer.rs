@@ -20,7 +20,9 @@ pub struct Registry(TcpStream);
 
 impl Registry {
     pub fn connect(host: &Host) -> Result<Self> {
-        Ok(Self(host.enter(|| TcpStream::connect(super::REGISTRY))?))
+        let stream = host.enter(|| TcpStream::connect(super::REGISTRY))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self(stream))
     }
 
     pub fn call(&mut self, request: Value) -> Result<Value> {
@@ -31,6 +33,19 @@ impl Registry {
             serde_json::from_reader((&self.0).take(u32::from_be_bytes(len).into()))?;
         ensure!(answer["type"] != "error", "{answer}");
         Ok(answer)
+    }
+
+    /// With the signature of `text` by the key that has this seed.
+    pub fn call_as(&mut self, seed: &[u8; 32], text: &str, mut request: Value) -> Result<Value> {
+        let signature = SigningKey::from_seed(seed).sign(text.as_bytes());
+        request["signature"] = STANDARD.encode(signature).into();
+        self.call(request)
+    }
+
+    pub fn register(&mut self, seed: &[u8; 32]) -> Result<NodeId> {
+        let public_key = STANDARD.encode(SigningKey::from_seed(seed).public().0);
+        let request = json!({ "type": "register", "listen_addr": ":9", "public_key": public_key });
+        Ok(serde_json::from_value(self.call(request)?["node_id"].take())?)
     }
 }
 
@@ -56,11 +71,8 @@ pub struct Peer {
 
 impl Peer {
     pub fn register(registry: &mut Registry) -> Result<Self> {
-        let key = Key(SigningKey::from_seed(&rand::random()));
-        let public_key = STANDARD.encode(key.identity().0);
-        let mut answer = registry
-            .call(json!({ "type": "register", "listen_addr": ":9", "public_key": public_key }))?;
-        let id = serde_json::from_value(answer["node_id"].take())?;
+        let seed = rand::random();
+        let (id, key) = (registry.register(&seed)?, Key(SigningKey::from_seed(&seed)));
         Ok(Self {
             id,
             offer: Offer::new(id, Secret(rand::random()), &key),
