@@ -7,6 +7,7 @@ mod bench;
 mod bibeam;
 mod commands;
 mod crashes;
+mod disk;
 mod egress;
 mod exit;
 mod half_tunnel;

@@ -1,6 +1,7 @@
 //! What must outlast the process. Every write is on disk when its method returns.
 
 mod engine;
+mod file;
 mod records;
 
 use std::collections::BTreeMap;
@@ -18,17 +19,13 @@ use penstock_wireguard::{PresharedKey, PrivateKey, PublicKey};
 #[cfg(test)]
 pub use records::Values;
 pub use records::{Draft, Records};
-use redb::{
-    Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
-};
+use redb::{Database, DatabaseError, ReadableTable, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// Raised, with a migration in `open`, whenever an older release could misread the store.
 const FORMAT: u32 = 1;
 const FILE: &str = "store.redb";
-/// Nearly everything is read once, at start.
-const CACHE_BYTES: usize = 256 << 10;
 
 /// Single values by name, in JSON.
 const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
@@ -51,7 +48,7 @@ pub struct StoredPeer {
 }
 
 #[derive(Clone)]
-pub struct Store(Arc<Database>);
+pub struct Store(Arc<file::File>);
 
 impl Store {
     pub fn exists_in(state_dir: &Path) -> bool {
@@ -66,7 +63,7 @@ impl Store {
                 format!("{} cannot be made; check the disk and your rights there, or set another `state_dir`", path.display())
             })?;
         }
-        let store = match Database::builder().set_cache_size(CACHE_BYTES).open(&path) {
+        let store = match file::File::open(&path) {
             Err(DatabaseError::DatabaseAlreadyOpen) => return Ok(None),
             result => Self(Arc::new(result.with_context(|| {
                 format!(
@@ -88,7 +85,8 @@ impl Store {
     fn create(state_dir: &Path) -> Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(state_dir)?;
         let draft = tempfile::Builder::new().prefix("store.new").tempfile_in(state_dir)?;
-        Self(Database::create(draft.path())?.into()).write(|transaction| {
+        drop(Database::create(draft.path())?);
+        Self(file::File::open(draft.path())?.into()).write(|transaction| {
             transaction.open_table(PEERS)?;
             transaction.open_table(USAGE)?;
             put_setting(transaction, "format", &FORMAT)
@@ -124,19 +122,24 @@ impl Store {
     }
 
     pub fn peers(&self) -> Result<Vec<(String, StoredPeer)>> {
-        let table = self.0.begin_read()?.open_table(PEERS)?;
-        let rows = table.iter()?.map(|row| {
-            let (name, peer) = row?;
-            Ok((name.value().to_owned(), serde_json::from_str(peer.value())?))
-        });
-        rows.collect()
+        self.0.read(|transaction| {
+            let table = transaction.open_table(PEERS)?;
+            let rows = table.iter()?.map(|row| {
+                let (name, peer) = row?;
+                Ok((name.value().to_owned(), serde_json::from_str(peer.value())?))
+            });
+            rows.collect()
+        })
     }
 
     pub fn usage(&self) -> Result<BTreeMap<PublicKey, u64>> {
-        let table = self.0.begin_read()?.open_table(USAGE)?;
-        let rows =
-            table.iter()?.map(|row| row.map(|(key, bytes)| ((*key.value()).into(), bytes.value())));
-        Ok(rows.collect::<Result<_, _>>()?)
+        self.0.read(|transaction| {
+            let table = transaction.open_table(USAGE)?;
+            let rows = table
+                .iter()?
+                .map(|row| row.map(|(key, bytes)| ((*key.value()).into(), bytes.value())));
+            Ok(rows.collect::<Result<_, _>>()?)
+        })
     }
 
     pub fn put_peer(&self, name: &str, peer: &StoredPeer, next_host: u32) -> Result<()> {
@@ -165,21 +168,17 @@ impl Store {
     }
 
     fn setting<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let table = match self.0.begin_read()?.open_table(SETTINGS) {
-            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
-            table => table?,
-        };
-        Ok(table.get(name)?.map(|value| serde_json::from_str(value.value())).transpose()?)
+        self.0.read(|transaction| {
+            let table = match transaction.open_table(SETTINGS) {
+                Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
+                table => table?,
+            };
+            Ok(table.get(name)?.map(|value| serde_json::from_str(value.value())).transpose()?)
+        })
     }
 
     fn write(&self, change: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
-        let attempt = || -> Result<()> {
-            let transaction = self.0.begin_write()?;
-            change(&transaction)?;
-            Ok(transaction.commit()?)
-        };
-        attempt()
-            .context("the store could not be written; check the disk, then restart `penstock up`")
+        self.0.write(change).context("the store could not be written; check the disk")
     }
 }
 

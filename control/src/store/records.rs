@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
+use redb::{ReadOnlyTable, ReadableTable, TableDefinition, TableError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -26,30 +26,35 @@ pub trait Records: Send {
 }
 
 impl Store {
-    fn records(&self) -> Result<Option<ReadOnlyTable<&'static str, &'static str>>> {
-        match self.0.begin_read()?.open_table(RECORDS) {
-            Err(TableError::TableDoesNotExist(_)) => Ok(None),
-            table => Ok(Some(table?)),
-        }
+    /// The table is made by the first commit.
+    fn records<T: Default>(
+        &self,
+        read: impl FnOnce(ReadOnlyTable<&'static str, &'static str>) -> Result<T>,
+    ) -> Result<T> {
+        self.0.read(|transaction| match transaction.open_table(RECORDS) {
+            Err(TableError::TableDoesNotExist(_)) => Ok(T::default()),
+            table => read(table?),
+        })
     }
 }
 
 impl Records for Store {
     fn get(&self, key: &str) -> Result<Option<String>> {
-        let Some(table) = self.records()? else { return Ok(None) };
-        Ok(table.get(key)?.map(|value| value.value().to_owned()))
+        self.records(|table| Ok(table.get(key)?.map(|value| value.value().to_owned())))
     }
 
     fn scan(&self, prefix: &str) -> Result<Vec<(String, String)>> {
-        let (Some(table), mut rows) = (self.records()?, Vec::new()) else { return Ok(Vec::new()) };
-        for row in table.range(prefix..)? {
-            let (key, value) = row?;
-            if !key.value().starts_with(prefix) {
-                break;
+        self.records(|table| {
+            let mut rows = Vec::new();
+            for row in table.range(prefix..)? {
+                let (key, value) = row?;
+                if !key.value().starts_with(prefix) {
+                    break;
+                }
+                rows.push((key.value().to_owned(), value.value().to_owned()));
             }
-            rows.push((key.value().to_owned(), value.value().to_owned()));
-        }
-        Ok(rows)
+            Ok(rows)
+        })
     }
 
     fn commit(&self, expected: &Values, writes: &Values) -> Result<bool> {
