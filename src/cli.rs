@@ -58,6 +58,11 @@ pub enum Command {
     Tune(tune::Arguments),
     /// Measure Penstock beside its peers, in network namespaces of its own
     Bench(Box<bench::Arguments>),
+    /// Print the script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Man { directory: PathBuf },
     #[command(name = DATA_PLANE_COMMAND, hide = true)]
     DataPlane {
         #[arg(long)]

@@ -51,6 +51,8 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Wg(arguments) => wg::run(arguments),
         Command::Tune(arguments) => tune::run(arguments, file, json),
         Command::Bench(arguments) => bench::run(*arguments, json),
+        Command::Completions { shell } => commands::manual::completions(shell),
+        Command::Man { directory } => commands::manual::write_man_pages(&directory),
         Command::DataPlane { shards, processor } => penstock_shard::run(
             penstock_ring::inherited_fd(0)?,
             penstock_shard::Options { shards, processor: processor.into() },

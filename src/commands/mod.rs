@@ -5,6 +5,7 @@ pub mod exit;
 pub mod expose;
 pub mod invite;
 pub mod join;
+pub mod manual;
 pub mod peer;
 pub mod status;
 pub mod tune;
