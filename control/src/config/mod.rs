@@ -9,6 +9,7 @@ pub mod import;
 mod netbore;
 mod pilot;
 mod pilot_node;
+mod service;
 mod source;
 mod table;
 #[cfg(test)]
@@ -230,7 +231,7 @@ impl Config {
 /// Only the state directory, so that a mistake elsewhere in the file does not cut commands off
 /// from the exit that is still running.
 pub fn find_state_dir(source: Option<&Source>) -> Result<PathBuf> {
-    let Some(source) = source else { return default_state_dir() };
+    let Some(source) = source else { return default_state_dir(None) };
     let (document, errors) = DeTable::parse_recoverable(&source.text);
     if !errors.is_empty()
         && source.text.contains("state_dir")
@@ -270,17 +271,19 @@ fn read_state_dir(root: &mut Table<'_>) -> Result<PathBuf> {
         "" => Err("this is empty; name a directory, or remove the line".to_owned()),
         text => Ok(source.resolve(text)),
     })?;
-    directory.map_or_else(default_state_dir, Ok)
+    directory.map_or_else(|| default_state_dir(Some(&source.path)), Ok)
 }
 
-fn default_state_dir() -> Result<PathBuf> {
+fn default_state_dir(file: Option<&Path>) -> Result<PathBuf> {
     let variable =
         |name| std::env::split_paths(&std::env::var_os(name)?).find(|path| path.is_absolute());
     let user = || {
         variable("XDG_STATE_HOME").or(std::env::home_dir().map(|home| home.join(".local/state")))
     };
+    let own = user().map(|user| user.join("penstock"));
     variable("STATE_DIRECTORY")
-        .or_else(|| Some(user()?.join("penstock")))
+        .or_else(|| service::state_dir(file?, own.as_deref()))
+        .or(own)
         .context("there is no home directory to keep state in; set `state_dir` in a config file")
 }
 
