@@ -7,6 +7,7 @@ mod bench;
 mod bibeam;
 mod commands;
 mod crashes;
+mod deploy;
 mod disk;
 mod egress;
 mod exit;
