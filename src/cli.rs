@@ -70,6 +70,10 @@ pub enum Command {
         #[command(flatten)]
         processor: wg::ProcessorFlags,
     },
+    #[command(name = penstock_shard::RESOLVER_COMMAND, hide = true)]
+    Resolver,
+    #[command(name = penstock_control::INBOX_COMMAND, hide = true)]
+    Inbox { quota_bytes: u64, directory: PathBuf },
 }
 
 impl Cli {

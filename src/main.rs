@@ -57,5 +57,9 @@ fn dispatch(cli: Cli) -> Result<()> {
             penstock_ring::inherited_fd(0)?,
             penstock_shard::Options { shards, processor: processor.into() },
         ),
+        Command::Resolver => penstock_shard::run_resolver(penstock_ring::inherited_fd(0)?),
+        Command::Inbox { quota_bytes, directory } => {
+            penstock_inbox::run(penstock_ring::inherited_fd(0)?, &directory, quota_bytes)
+        }
     }
 }

@@ -24,5 +24,6 @@ mod visitors;
 pub mod web;
 pub mod wireguard;
 
+pub use pilot::inbox::INBOX_COMMAND;
 pub use pilot::registry::MAX_PER_SOURCE as MAX_REGISTRY_SOCKETS_PER_SOURCE;
 pub use supervisor::DATA_PLANE_COMMAND;

@@ -89,6 +89,18 @@ pub fn render(status: &Status) -> String {
             [(Vec::new(), status.data_plane_pid.is_some().into())],
         );
     }
+    if let Some(sandbox) = &status.sandbox {
+        let layers =
+            sandbox.layers().map(|(name, is_on)| (vec![("layer", name.into())], is_on.into()));
+        gauge(&mut registry, "sandbox", "Whether a layer of the sandbox is in force", layers);
+        let refused = [(Vec::new(), sandbox.refused_calls)];
+        counter(
+            &mut registry,
+            "sandbox_refusals",
+            "System calls that the sandbox refused",
+            refused,
+        );
+    }
     let peers =
         status.wireguard.iter().flat_map(|wireguard| &wireguard.peers).map(|(state, count)| {
             (vec![("role", "wireguard".into()), ("state", state.label().into())], *count)

@@ -300,7 +300,8 @@ fn shards(status: &Status) -> String {
     let table =
         output::table(["SHARD", "CORE", "ROLE", "RECEIVED", "SENT", "HANDSHAKES", "DROPS"], rows);
     let cipher = status.cipher.as_deref().unwrap_or("unknown");
-    format!("{table}\ncipher: {cipher}\ndrops: {}\n", counts(drops.into_iter()))
+    let sandbox = status.sandbox.map_or("unknown".into(), |report| report.to_string());
+    format!("{table}\ncipher: {cipher}\nsandbox: {sandbox}\ndrops: {}\n", counts(drops.into_iter()))
 }
 
 fn list(items: impl Iterator<Item = String>) -> String {

@@ -19,6 +19,7 @@ mod netbore;
 mod pilot;
 mod plain;
 mod rootless;
+mod sandbox;
 mod stored;
 mod support;
 mod tune;

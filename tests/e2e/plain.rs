@@ -160,7 +160,7 @@ fn it_ends_with_its_interface_its_socket_or_a_signal_and_others_carry_on() {
     for (ending, left) in endings.iter().zip([3, 2, 1, 0]) {
         sh(&host, ending);
         eventually(ending, || {
-            host.pids().len() == 2 * left && sh(&host, "ip -o link").lines().count() == 1 + left
+            host.pids().len() == 3 * left && sh(&host, "ip -o link").lines().count() == 1 + left
         });
         assert_eq!(sh(&host, "wg show interfaces").split_whitespace().count(), left);
     }

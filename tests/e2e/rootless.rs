@@ -33,6 +33,7 @@ fn an_ordinary_user_runs_an_exit_that_changes_nothing_on_the_host() {
         |world: &World, arguments| world.exit.host.run(&mut as_nobody(world, arguments)).unwrap();
     let mut control = up(&world, "up");
     assert_contains(&run(&world, "status"), "egress      user-space");
+    crate::sandbox::assert_confined(&world.exit.host, &["penstock-data", "penstock-names"]);
     assert!(!control.stderr().contains("WARN"), "{}", control.stderr());
 
     let egress = format!(

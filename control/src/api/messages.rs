@@ -193,6 +193,7 @@ pub struct Status {
     pub dns: DnsCounters,
     /// The code that does ChaCha20-Poly1305: `avx-512` or `aws-lc`.
     pub cipher: Option<String>,
+    pub sandbox: Option<penstock_sandbox::Report>,
     pub shards: Vec<ShardStatus>,
 }
 

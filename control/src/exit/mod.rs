@@ -67,6 +67,7 @@ struct Exit {
     pilot_node: Option<crate::pilot::node::Node>,
     /// The data plane that it has links to.
     pilot_pid: Option<u32>,
+    inbox: crate::pilot::inbox::Keeper,
     web: web::Web,
     netbore: Option<Netbore>,
     /// Pilot nodes for which the registry has something.
@@ -125,6 +126,7 @@ pub fn run(config: Option<&Path>, welcome: Option<fn(AddedPeer)>) -> Result<()> 
             registry: None,
             pilot_node: None,
             pilot_pid: None,
+            inbox: Default::default(),
             web: web::Web::default(),
             netbore: None,
             waiting,

@@ -14,8 +14,7 @@ impl Exit {
         match (&mut self.netbore, &self.config.netbore) {
             (Some(running), Some(role)) => running.configure(role, store, supervisor)?,
             (None, Some(role)) => {
-                self.netbore =
-                    Some(Netbore::start(role, &self.config.state_dir, store, supervisor)?);
+                self.netbore = Some(Netbore::start(role, store, supervisor)?);
             }
             (_, None) => self.retire_netbore().await,
         }

@@ -101,8 +101,7 @@ impl Exit {
     pub(super) fn push_pilot(&mut self, files: Files) {
         let beacon =
             self.config.beacon.as_ref().map(|beacon| Change::Beacon(beacon.settings.clone()));
-        let inbox = self.config.pilot_node.as_ref().and_then(|node| node.inbox.clone());
-        self.supervisor.apply(beacon.into_iter().chain([Change::Inbox(inbox)]));
+        self.supervisor.apply(beacon);
         for (resource, files) in files {
             let old = self.supervisor.files(resource);
             if resource == Resource::DriverListener
@@ -117,6 +116,8 @@ impl Exit {
 
     /// Follows a start of either the node or the data plane.
     pub(super) fn link_pilot_node(&mut self) {
+        let inbox = self.config.pilot_node.as_ref().and_then(|node| node.inbox.as_ref());
+        self.inbox.converge(inbox, &mut self.supervisor);
         let pid = self.supervisor.pid();
         let is_needed =
             |node: &&Node| pid.is_some() && (pid != self.pilot_pid || !node.is_connected());

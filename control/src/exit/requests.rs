@@ -109,6 +109,7 @@ impl Exit {
             aero: self.aero_status(&counters),
             dns: counters.dns,
             cipher: counters.cipher,
+            sandbox: counters.sandbox,
             shards: counters.shards.into_iter().map(Into::into).collect(),
         }
     }

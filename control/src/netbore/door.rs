@@ -1,9 +1,8 @@
-//! The Unix socket to which the shards pass the API's connections, with TLS taken off.
+//! The way by which the shards pass the API's connections, with TLS taken off.
 
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::OwnedFd;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,15 +13,15 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use penstock_primitives::Seats;
-use rustix::fs::{Mode, OFlags};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
-use tokio::net::UnixStream;
+use penstock_sandbox::hatch;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader, Interest};
+use tokio::net::{UnixDatagram, UnixStream};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::refusal::Refusal;
 use super::routes::{self, Api, READ_TIMEOUT};
-use crate::socket_file::{self, Server};
+use crate::runtime::Task;
 
 /// Beyond this a connection is closed. One over its source's share is told to try again.
 const MAX_CONNECTIONS: usize = 8192;
@@ -42,18 +41,32 @@ struct Door {
     seats: Seats,
 }
 
-/// With the server comes the `O_PATH` file by which the shards reach it.
-pub fn open(path: &Path, api: watch::Receiver<Arc<Api>>) -> io::Result<(Server, OwnedFd)> {
-    let listener = socket_file::bind(path)?;
-    let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+/// With the server comes the hatch by which the shards reach it.
+pub fn open(api: watch::Receiver<Arc<Api>>) -> io::Result<(Task, OwnedFd)> {
+    let (ours, theirs) = hatch::open()?;
+    rustix::io::ioctl_fionbio(&ours, true)?;
     let door = Door { api, routes: routes::router(), seats: Seats::default() };
-    let serve = move |stream| timeout(LIFETIME, door.clone().converse(stream));
-    Ok((Server::start(path.to_owned(), listener, serve)?, file))
+    Ok((Task::spawn(door.serve(UnixDatagram::from_std(ours.into())?)), theirs))
 }
 
 impl Door {
+    async fn serve(self, ours: UnixDatagram) {
+        let adopt = |stream: std::os::unix::net::UnixStream| {
+            stream.set_nonblocking(true).and_then(|()| UnixStream::from_std(stream)).ok()
+        };
+        loop {
+            match ours.async_io(Interest::READABLE, || hatch::accept(&ours)).await {
+                Ok(stream) => {
+                    if let Some(stream) = stream.and_then(adopt) {
+                        tokio::spawn(timeout(LIFETIME, self.clone().converse(stream)));
+                    }
+                }
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
     async fn converse(self, stream: UnixStream) -> Option<()> {
-        penstock_link::is_own_user(&stream).then_some(())?;
         let _place = self.seats.take(None, MAX_CONNECTIONS)?;
         let mut stream = BufReader::with_capacity(1 << 10, stream);
         let visitor = timeout(READ_TIMEOUT, read_proxy_line(&mut stream)).await.ok()??;

@@ -15,7 +15,6 @@ mod routes;
 mod tests;
 mod tokens;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -32,7 +31,6 @@ use tokio::sync::{mpsc, watch};
 use crate::api::{self, CredentialRequest, NetboreStatus};
 use crate::config;
 use crate::runtime::Task;
-use crate::socket_file::Server;
 use crate::store::Store;
 use crate::supervisor::Supervisor;
 
@@ -45,7 +43,7 @@ pub struct Netbore {
     engine: Arc<Engine>,
     errands: mpsc::UnboundedReceiver<Errand>,
     key_set: Option<KeySet>,
-    door: Server,
+    door: Task,
     clock: Task,
     thread: JoinHandle<()>,
 }
@@ -53,15 +51,12 @@ pub struct Netbore {
 impl Netbore {
     pub fn start(
         role: &config::Netbore,
-        state_dir: &Path,
         store: &Store,
         supervisor: &mut Supervisor,
     ) -> Result<Self> {
         let (engine, errands, thread) = Engine::start(Box::new(store.clone()))?;
         let api = watch::Sender::new(Arc::new(Api::new(role, store, engine.clone())?));
-        let path = state_dir.join("netbore.sock");
-        let (door, file) = door::open(&path, api.subscribe())
-            .with_context(|| format!("{} cannot be made", path.display()))?;
+        let (door, file) = door::open(api.subscribe())?;
         let clock = Task::spawn(engine.clone().keep_time());
         let mut netbore = Self { api, engine, errands, key_set: None, door, clock, thread };
         netbore.configure(role, store, supervisor)?;

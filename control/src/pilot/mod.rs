@@ -1,5 +1,6 @@
 //! Pilot's part of control.
 
+pub mod inbox;
 pub mod node;
 pub mod registry;
 mod rules;

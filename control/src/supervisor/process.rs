@@ -60,6 +60,8 @@ impl Process {
             .arg0("penstock")
             .args([DATA_PLANE_COMMAND, "--shards", &launch.shards.to_string()])
             .args(launch.processor.flags())
+            .env_clear()
+            .envs(penstock_sandbox::environment())
             .stdin(theirs)
             .stdout(Stdio::null())
             .spawn()

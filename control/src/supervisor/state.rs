@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use penstock_bibeam::{Chain, Id};
 use penstock_half_tunnel::ServerSettings;
 use penstock_link::web::{HalfTunnelClient, Http};
-use penstock_link::{Activity, Change, Egress, Exit, Inbox, Peer, Resource};
+use penstock_link::{Activity, Change, Egress, Exit, Peer, Resource};
 use penstock_netbore::{self as netbore, Reservation};
 use penstock_pilot::beacon;
 use penstock_wireguard::{PrivateKey, PublicKey};
@@ -25,7 +25,6 @@ pub struct State {
     pub chains: BTreeMap<Id, Chain>,
     pub is_forwarder: bool,
     pub beacon: beacon::Settings,
-    pub inbox: Option<Inbox>,
     pub egress: Option<Egress>,
     pub http: Http,
     pub half_tunnel_server: Option<ServerSettings>,
@@ -74,7 +73,6 @@ impl State {
             Change::Forwarder(is_on) => update(&mut self.is_forwarder, is_on),
             Change::Sources(sources) => update(&mut self.sources, sources),
             Change::Beacon(settings) => update(&mut self.beacon, settings),
-            Change::Inbox(inbox) => update(&mut self.inbox, inbox),
             Change::Egress(egress) => update(&mut self.egress, Some(egress)),
             Change::Http(http) => update(&mut self.http, http),
             Change::HalfTunnelServer(settings) => update(&mut self.half_tunnel_server, settings),
@@ -109,7 +107,6 @@ impl State {
                 Change::Resolvers(self.resolvers.clone()),
                 Change::Forwarder(self.is_forwarder),
                 Change::Beacon(self.beacon.clone()),
-                Change::Inbox(self.inbox.clone()),
                 Change::Http(self.http.clone()),
                 Change::HalfTunnelServer(self.half_tunnel_server.clone()),
                 Change::HalfTunnelClient(self.half_tunnel_client.clone()),

@@ -1,5 +1,5 @@
 //! Data exchange, on port 1001: keeps the messages and files that peers send, where `pilotctl
-//! inbox` and `pilotctl received` look for them. It waits for the disk, so it has its own thread
+//! inbox` and `pilotctl received` look for them. It waits for the disk, so it has its own process
 //! and is a driver to the node.
 #![forbid(unsafe_code)]
 
@@ -7,6 +7,7 @@ mod assembler;
 mod limits;
 mod message;
 mod outbox;
+mod process;
 mod quota;
 mod refusal;
 mod service;
@@ -25,6 +26,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::limits::SWEEP_INTERVAL;
 use crate::outbox::Outbox;
+pub use crate::process::run;
 use crate::service::Service;
 use crate::store::Store;
 

@@ -10,7 +10,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::limits::{HEAD_LEN, MAX_BODY_IN_MEMORY, MEMORY, PAGE_LEN};
 use crate::refusal::Refusal;
-use crate::store::{Store, make_directory};
+use crate::store::{Shelf, Store, make_directory};
 
 /// All in `memory` or all in `pages`. It must be given back with [`Spool::release`].
 #[derive(Default)]
@@ -54,8 +54,9 @@ impl Spool {
         let pages = (len + to_come).div_ceil(PAGE_LEN) - body.pages.len();
         store.quota.check((pages * PAGE_LEN) as u64)?;
         if self.file.is_none() {
-            make_directory(&store.root)?;
-            self.file = Some(tempfile::tempfile_in(&store.root)?);
+            let partials = store.partials(Shelf::Inbox);
+            make_directory(&partials)?;
+            self.file = Some(tempfile::tempfile_in(partials)?);
         }
         let earlier = std::mem::take(&mut body.memory);
         self.memory -= held;

@@ -24,9 +24,9 @@ pub enum Shelf {
 }
 
 impl Shelf {
-    const ALL: [Self; 2] = [Self::Inbox, Self::Received];
+    pub const ALL: [Self; 2] = [Self::Inbox, Self::Received];
 
-    fn under(self, root: &Path) -> PathBuf {
+    pub fn under(self, root: &Path) -> PathBuf {
         root.join(match self {
             Self::Inbox => "inbox",
             Self::Received => "received",
@@ -35,7 +35,7 @@ impl Shelf {
 }
 
 pub struct Store {
-    pub root: PathBuf,
+    root: PathBuf,
     pub quota: Quota,
     sequence: u64,
 }

@@ -8,6 +8,7 @@ pub struct Counters {
     pub dns: DnsCounters,
     /// The name of the code that does ChaCha20-Poly1305.
     pub cipher: Option<String>,
+    pub sandbox: Option<penstock_sandbox::Report>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -70,11 +70,13 @@ pub enum Resource {
     NodeLinks,
     /// A TCP listener for each shard, or only for the first. With none, the address is let go.
     Listeners(SocketAddr),
-    /// An `O_PATH` file for the Unix socket on which control serves HTTP. Each connection to it has
+    /// A [hatch](penstock_sandbox::hatch) behind which control serves HTTP. Each connection has
     /// a PROXY line of version 1, and then all that the visitor sends.
     ControlDoor,
     /// Two sockets for each shard, on which Aero's peer connections run. With none, there are none.
     WebRtcSockets,
+    /// The socket of the process that keeps what Pilot peers send. Only the shard keeps it.
+    Inbox,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -114,7 +116,6 @@ pub enum Change {
     Beacon(beacon::Settings),
     /// Has the beacon tell this node that its registry has something for it.
     Notify(NodeId),
-    Inbox(Option<Inbox>),
     /// Where the shards' own connections may go.
     Egress(Egress),
     Http(Http),

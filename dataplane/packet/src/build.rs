@@ -76,15 +76,3 @@ pub(crate) fn write_checksum(packet: &mut [u8]) -> Option<()> {
     put_u16(message, at, if at == UDP_CHECKSUM_AT { sum.finish_nonzero() } else { sum.finish() });
     Some(())
 }
-
-/// An echo message with another identifier. Its checksum is right for IPv4; in IPv6 the kernel
-/// writes that.
-pub fn echo_with_id(message: &[u8], id: [u8; 2]) -> Vec<u8> {
-    let mut message = message.to_vec();
-    if let Some(fields) = message.get_mut(ICMP_CHECKSUM_AT..6) {
-        fields.copy_from_slice(&[0, 0, id[0], id[1]]);
-        let checksum = Checksum::default().bytes(&message).finish();
-        put_u16(&mut message, ICMP_CHECKSUM_AT, checksum);
-    }
-    message
-}

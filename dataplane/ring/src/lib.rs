@@ -6,6 +6,8 @@ mod control_message;
 pub mod ethtool;
 mod outbox;
 mod pool;
+pub mod refusals;
+mod restrictions;
 mod ring;
 mod setup;
 mod sys;
@@ -18,5 +20,5 @@ pub use allocator::{Allocator, allocations_on_this_thread, release_free_memory, 
 pub use pool::{Buffer, Origin, PoolId, Span};
 pub use ring::{Event, FileId, ListenerId, Losses, Ring, Stats, StreamEvent, StreamId};
 pub use setup::{SetupError, check_support};
-pub use sys::{inherited_fd, now};
+pub use sys::{close_inherited_files, inherited_fd, now};
 pub use waker::Waker;

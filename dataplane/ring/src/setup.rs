@@ -58,9 +58,11 @@ pub(crate) fn create() -> Result<IoUring, SetupError> {
         .setup_single_issuer()
         .setup_defer_taskrun()
         .setup_submit_all()
+        .setup_r_disabled()
         .setup_cqsize(COMPLETIONS)
         .build((MAX_OPERATIONS + MAX_FILES + LISTENERS_PER_TURN + 3 * STREAMS_PER_TURN) as u32)?;
     let mut probe = Probe::new();
     uring.submitter().register_probe(&mut probe)?;
+    crate::restrictions::enable(&uring)?;
     if probe.is_supported(opcode::ReadMulti::CODE) { Ok(uring) } else { Err(SetupError::OldKernel) }
 }

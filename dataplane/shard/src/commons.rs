@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use penstock_primitives::Seats;
 
+use crate::names::Names;
 use crate::web::aero::Holder;
 use crate::{dns, net};
 
@@ -31,11 +32,12 @@ pub struct Commons {
 }
 
 impl Commons {
-    pub fn new(dns: dns::Desk) -> Self {
+    pub fn new(dns: dns::Desk, names: Names) -> Self {
         let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
         let files = files.unwrap_or(u64::MAX);
         let max_sockets = (files - SPARE_FILES.min(files / 4)).try_into().unwrap_or(usize::MAX);
-        let (seats, ports, flows, tunnels, resolver) = Default::default();
+        let (seats, ports, flows, tunnels) = Default::default();
+        let resolver = net::Resolver::new(names);
         Self { seats, max_sockets, ports, flows, tunnels, resolver, dns }
     }
 }

@@ -16,6 +16,7 @@ pub fn abort_on_panic() {
             tracing::error!(%place, "a library failed on a client's input")
         }
         _ => {
+            penstock_sandbox::log_refusals();
             report(panic);
             std::process::abort();
         }

@@ -6,10 +6,12 @@ mod beacon;
 mod bibeam;
 mod cohort;
 mod commons;
+mod confinement;
 mod dns;
 mod egress;
 mod faults;
 mod mailbox;
+mod names;
 mod nat;
 mod net;
 mod pilot;
@@ -23,4 +25,5 @@ mod wireguard;
 
 pub use commons::SPARE_FILES;
 pub use dns::MAX_DNS_SOCKETS;
+pub use names::{RESOLVER_COMMAND, run_resolver};
 pub use process::{Options, run};

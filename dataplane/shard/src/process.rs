@@ -16,7 +16,6 @@ use penstock_link::{
 use penstock_netbore::Standing;
 use penstock_ring::{tun, udp};
 
-use crate::commons::Commons;
 use crate::dns::Forwarder;
 use crate::egress::Policy;
 use crate::shard::Order;
@@ -45,15 +44,16 @@ pub fn run(link: OwnedFd, options: Options) -> Result<()> {
         tracing::warn!("{reason}, so the cipher is aws-lc's; this processor may be faulty");
     }
     let dns = Forwarder::default();
+    let (shards, sandbox) = crate::confinement::start(&options, &dns)?;
     let mut process = Process {
-        shards: Shards::start(options.shards, options.processor, &Commons::new(dns.open_desk()?))?,
+        shards,
         roster: Roster::new(options.shards),
         chains: HashMap::new(),
         tunnels: HashMap::new(),
         files: BTreeMap::new(),
         dns,
         policy: None,
-        inbox: pilot::Inbox::default(),
+        sandbox,
         cipher,
     };
     if !is_listener {
@@ -93,7 +93,7 @@ struct Process {
     files: BTreeMap<Resource, Vec<Arc<OwnedFd>>>,
     dns: Forwarder,
     policy: Option<Arc<Policy>>,
-    inbox: pilot::Inbox,
+    sandbox: penstock_sandbox::Report,
     cipher: Backend,
 }
 
@@ -112,6 +112,7 @@ impl Process {
         link.greet(Greeting { version: VERSION, pid, shards })?;
         loop {
             let (request, files) = link.receive()?;
+            penstock_sandbox::log_refusals();
             let mut copies = Vec::new();
             let reply = match request {
                 Request::Apply(changes) => match self.apply(changes, files) {
@@ -191,7 +192,6 @@ impl Process {
             Change::Forwarder(is_on) => Some(Order::Forwarder(is_on)),
             Change::Beacon(settings) => Some(Order::Beacon(beacon::Order::Settings(settings))),
             Change::Notify(node) => Some(Order::Beacon(beacon::Order::Notify(node))),
-            Change::Inbox(inbox) => self.inbox.configure(inbox)?.map(Order::Pilot),
             Change::Egress(egress) => Some(Order::Web(web::Order::Egress(self.adopt(egress)))),
             Change::Aero(settings) => Some(Order::Web(web::Order::Aero(settings))),
             Change::Http(http) => {
@@ -268,7 +268,7 @@ impl Process {
             Resource::Tun | Resource::NodeLinks => self.shards.count(),
             Resource::DriverListener => 1,
             Resource::Listeners(_) => files.len().min(self.shards.count()),
-            Resource::ControlDoor => files.len().min(1),
+            Resource::ControlDoor | Resource::Inbox => files.len().min(1),
             Resource::DnsSockets => 2,
         };
         ensure!(
@@ -291,6 +291,9 @@ impl Process {
             Resource::WebRtcSockets => Some(Order::Web(web::Order::WebRtcSockets(files.clone()))),
             Resource::ControlDoor => Some(Order::Web(web::Order::Door(files.first().cloned()))),
             Resource::NodeLinks => return Ok(Some(Order::Pilot(pilot::Order::Links(files)))),
+            Resource::Inbox => {
+                return Ok(Some(Order::Pilot(pilot::Order::Inbox(files.first().cloned()))));
+            }
             Resource::Tun => {
                 let has_offload_header = tun::describe(&files[0])?.has_offload_header;
                 Some(Order::WireGuard(wireguard::Order::Tun {
@@ -337,6 +340,7 @@ impl Process {
                 }
             }
         }
-        Counters { shards, dns: self.dns.counters(), cipher: Some(self.cipher.name().into()) }
+        let (cipher, sandbox) = (Some(self.cipher.name().into()), Some(self.sandbox.refreshed()));
+        Counters { shards, dns: self.dns.counters(), cipher, sandbox }
     }
 }

@@ -42,7 +42,7 @@ pub struct Trust {
 
 impl Trust {
     /// Reads the system's authorities now, if a handshake could need them.
-    pub(crate) fn preload(&self) {
+    pub fn preload(&self) {
         if !self.is_exclusive && !self.skips_verification {
             LazyLock::force(&SYSTEM_ROOTS);
         }

@@ -33,13 +33,13 @@ fn stock_programs_get_a_lease_and_reach_the_target_in_both_families() {
         assert_eq!(answers, format!("{TARGET}\n{TARGET_V6}\n"));
         assert_contains(&sh(host, format!("dig {server} inside.test")), "status: NXDOMAIN");
     }
-    // With raw sockets, and then with the kernel's for ping.
-    for range in ["1 0", "0 0"] {
-        sh(&scene.world.exit.host, format!("echo {range} > /proc/sys/net/ipv4/ping_group_range"));
-        for address in ["10.0.2.2", "fd00::2", TARGET, TARGET_V6] {
-            let report = sh(host, format!("ping -c 2 -i 0.01 -s 4000 -p a5 {address}"));
-            assert!(report.contains("2 received") && !report.contains("wrong"), "{report}");
-        }
+    // The data plane has no capability, so even root's pings need the kernel's leave.
+    sh(host, format!("! ping -c 1 -W 0.1 {TARGET}"));
+    eventually("the advice", || scene.world.exit.log().contains("net.ipv4.ping_group_range"));
+    sh(&scene.world.exit.host, "echo 0 0 > /proc/sys/net/ipv4/ping_group_range");
+    for address in ["10.0.2.2", "fd00::2", TARGET, TARGET_V6] {
+        let report = sh(host, format!("ping -c 2 -i 0.01 -s 4000 -p a5 {address}"));
+        assert!(report.contains("2 received") && !report.contains("wrong"), "{report}");
     }
     for address in [TARGET, TARGET_V6] {
         assert!(traffic::tcp(host, target, address, 16 << 20).to_string().ends_with('1'));
@@ -136,6 +136,7 @@ fn errors_reach_the_guest_as_icmp() {
         socket.connect((to, 9)).and_then(|()| socket.send(b"x")).unwrap();
         assert_eq!(socket.recv(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionRefused, "{to}");
     }
+    sh(&scene.world.exit.host, "echo 0 0 > /proc/sys/net/ipv4/ping_group_range");
     let ping = |arguments| sh(&guest.host, format!("ping -n -c 1 {arguments} || true"));
     assert_contains(&ping("-t 1 198.51.100.2"), "From 10.0.2.2 icmp_seq=1 Time to live exceeded");
     assert_contains(&ping("192.168.1.1"), "Packet filtered");

@@ -1,6 +1,6 @@
 //! The API through its socket, with the shards' side played here.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
 
 use penstock_link::Change;
@@ -15,7 +15,7 @@ use crate::api::CredentialRequest;
 use crate::netbore::engine::{Engine, Errand};
 use crate::netbore::routes::Api;
 use crate::netbore::{door, handle_stored, keys};
-use crate::socket_file::Server;
+use crate::runtime::Task;
 use crate::supervisor::State;
 
 struct Edge {
@@ -23,7 +23,7 @@ struct Edge {
     secret: Value,
     /// What the shards have been told. `None` while they are down.
     state: Arc<Mutex<Option<State>>>,
-    _held: (Server, TempDir),
+    _held: (Task, TempDir),
 }
 
 struct Answer {
@@ -39,7 +39,7 @@ impl Edge {
         let added: Value = serde_json::from_str(&handle_stored(&add, &store).unwrap()).unwrap();
         let (engine, mut errands, _) = Engine::start(Box::new(store.clone())).unwrap();
         let api = watch::channel(Arc::new(Api::new(&super::role(lines), &store, engine).unwrap()));
-        let (server, door) = door::open(&directory.path().join("door"), api.1).unwrap();
+        let (server, door) = door::open(api.1).unwrap();
         let state = Arc::new(Mutex::new(Some(State::default())));
         let shards = state.clone();
         tokio::spawn(async move {
@@ -59,8 +59,9 @@ impl Edge {
     }
 
     async fn send(&self, from: &str, line: &str, header: &str, body: &str) -> Answer {
-        let path = format!("/proc/self/fd/{}", self.door.as_raw_fd());
-        let (mut stream, mut text) = (UnixStream::connect(path).await.unwrap(), String::new());
+        let stream = penstock_sandbox::hatch::connect(&self.door).unwrap();
+        stream.set_nonblocking(true).unwrap();
+        let (mut stream, mut text) = (UnixStream::from_std(stream).unwrap(), String::new());
         let request = format!(
             "PROXY TCP4 {from} 0.0.0.0 0 0\r\n{line} HTTP/1.1\r\nHost: 127.0.0.1:8443\r\n\
              {header}Content-Length: {}\r\n\r\n{body}",

@@ -3,16 +3,16 @@
 use std::io::{self, ErrorKind, IoSliceMut, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Once;
 
 use nix::sys::socket::sockopt::{Ipv4RecvErr, Ipv6RecvErr};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt};
 use penstock_nat::{Arrival, Kind};
 use penstock_packet::icmp::Problem;
-use penstock_packet::{Ip, build};
 use socket2::{Domain, Protocol, Socket, Type};
 
 const USUAL_HOP_LIMIT: u8 = 64;
-/// Of others' ICMP that a raw socket passes over in one read.
+/// Of errors that are not for the guest, which one read passes over.
 const MAX_STRAYS: usize = 64;
 /// In `sock_extended_err`: from an ICMP message of either family.
 const REMOTE_ORIGINS: [u8; 2] = [2, 3];
@@ -21,8 +21,6 @@ pub struct Datagram {
     socket: Socket,
     is_v4: bool,
     hop_limit: Option<u8>,
-    /// The identifier of its echoes, where the kernel does not see to that.
-    raw: Option<[u8; 2]>,
     pub has_errors: bool,
 }
 
@@ -33,19 +31,15 @@ impl AsFd for Datagram {
 }
 
 impl Datagram {
-    /// Echoes need `net.ipv4.ping_group_range`, or else CAP_NET_RAW.
+    /// Echoes need our group to be in `net.ipv4.ping_group_range`.
     pub fn open(kind: Kind, to: SocketAddr) -> io::Result<Self> {
-        let (is_v4, mut raw) = (to.is_ipv4(), None);
-        let open = |kind: Type, protocol| {
-            Socket::new(Domain::for_address(to), kind.nonblocking(), protocol)
-        };
-        let icmp = Some(if is_v4 { Protocol::ICMPV4 } else { Protocol::ICMPV6 });
+        let is_v4 = to.is_ipv4();
+        let open =
+            |protocol| Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), protocol);
+        let icmp = if is_v4 { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
         let socket = match kind {
-            Kind::Echo => open(Type::DGRAM, icmp).or_else(|_| {
-                raw = Some(rand::random());
-                open(Type::RAW, icmp)
-            })?,
-            _ => open(Type::DGRAM, None)?,
+            Kind::Echo => open(Some(icmp)).inspect_err(explain_refused_echo)?,
+            _ => open(None)?,
         };
         if is_v4 {
             setsockopt(&socket, Ipv4RecvErr, &true)
@@ -53,7 +47,7 @@ impl Datagram {
             setsockopt(&socket, Ipv6RecvErr, &true)
         }?;
         socket.connect(&to.into())?;
-        Ok(Self { socket, is_v4, hop_limit: None, raw, has_errors: false })
+        Ok(Self { socket, is_v4, hop_limit: None, has_errors: false })
     }
 
     pub fn send(&mut self, hop_limit: Option<u8>, datagram: &[u8]) -> bool {
@@ -65,8 +59,7 @@ impl Datagram {
                 self.socket.set_unicast_hops_v6(hops)
             };
         }
-        let own = self.raw.map(|id| build::echo_with_id(datagram, id));
-        let send = || self.socket.send(own.as_deref().unwrap_or(datagram));
+        let send = || self.socket.send(datagram);
         // The first may fail with the error about an earlier datagram.
         send().or_else(|_| send()).is_ok()
     }
@@ -76,7 +69,7 @@ impl Datagram {
             let arrival = match self.has_errors {
                 true => self.receive_error(to),
                 false => match (&self.socket).read(to) {
-                    Ok(len) => self.own_part(&mut to[..len]).map(Arrival::Datagram),
+                    Ok(len) => Some(Arrival::Datagram(len)),
                     Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                     Err(_) => {
                         self.has_errors = true;
@@ -89,14 +82,6 @@ impl Datagram {
             }
         }
         None
-    }
-
-    /// Moves the payload to the front, if it is for this flow.
-    fn own_part(&self, bytes: &mut [u8]) -> Option<usize> {
-        let Some(id) = self.raw else { return Some(bytes.len()) };
-        let (start, reply) = if self.is_v4 { (Ip::parse(bytes)?.transport, 0) } else { (0, 129) };
-        bytes.copy_within(start.., 0);
-        (bytes.first() == Some(&reply) && bytes.get(4..6)? == id).then_some(bytes.len() - start)
     }
 
     fn receive_error(&mut self, to: &mut [u8]) -> Option<Arrival> {
@@ -115,9 +100,19 @@ impl Datagram {
             }
             _ => None,
         })?;
-        let is_ours = self.raw.is_none_or(|id| to[..len].get(4..6) == Some(&id));
         let problem = Problem::Reported(error.ee_type, error.ee_code, error.ee_info);
-        (is_ours && REMOTE_ORIGINS.contains(&error.ee_origin))
-            .then_some(Arrival::Error(router, problem, len))
+        REMOTE_ORIGINS.contains(&error.ee_origin).then_some(Arrival::Error(router, problem, len))
+    }
+}
+
+fn explain_refused_echo(error: &io::Error) {
+    static ONCE: Once = Once::new();
+    if error.kind() == ErrorKind::PermissionDenied {
+        ONCE.call_once(|| {
+            tracing::warn!(
+                "pings cannot pass the NAT; allow them with \
+                 `sysctl net.ipv4.ping_group_range='0 2147483647'`"
+            );
+        });
     }
 }

@@ -1,7 +1,7 @@
 //! A connection that goes out, until it has connected.
 
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use penstock_link::DropReason;
 use penstock_link::web::Remote;
@@ -84,16 +84,12 @@ impl Net<'_> {
         )
     }
 
-    /// To the Unix socket that `place` was opened on, which answers at once or not at all.
-    pub fn connect_local(&mut self, place: &OwnedFd, owner: Owner) -> Option<ConnId> {
-        use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
-        let socket =
-            rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None).ok()?;
-        let address = SocketAddrUnix::new(format!("/proc/self/fd/{}", place.as_raw_fd())).ok()?;
-        rustix::net::connect(&socket, &address).ok()?;
+    /// To the server behind `hatch`, which has room for it at once or not at all.
+    pub fn connect_local(&mut self, hatch: &OwnedFd, owner: Owner) -> Option<ConnId> {
+        let socket = penstock_sandbox::hatch::connect(hatch).ok()?;
+        socket.set_nonblocking(true).ok()?;
         let id = self.insert(Some(owner), Phase::Open, Framing::Bytes);
-        let stream = self.io.ring.add_stream(socket, self.table.pool);
+        let stream = self.io.ring.add_stream(socket.into(), self.table.pool);
         self.set_stream(id, stream);
         self.settle(id, false);
         Some(id)

@@ -1,7 +1,8 @@
-//! Names are looked up as the host's own programs do, on threads that a shard never waits for.
+//! Names are looked up as the host's own programs do, by the resolver process. Threads wait for
+//! it, so that no shard does.
 
 use std::collections::VecDeque;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -10,16 +11,17 @@ use penstock_ring::Waker;
 
 use super::ConnId;
 use super::limits::{HANDSHAKE_TIMEOUT, MAX_LOOKUPS, RESOLVER_THREADS};
+use crate::names::Names;
 
 /// A thread with nothing to do ends after this.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Job = Box<dyn FnOnce() + Send>;
+type Job = Box<dyn FnOnce(&Names) + Send>;
 /// With the number of the look-up.
 type Found = (ConnId, u64, Vec<SocketAddr>);
 
-#[derive(Clone, Default)]
-pub struct Resolver(Arc<(Mutex<Queue>, Condvar)>);
+#[derive(Clone)]
+pub struct Resolver(Arc<(Mutex<Queue>, Condvar, Names)>);
 
 #[derive(Default)]
 struct Queue {
@@ -29,6 +31,10 @@ struct Queue {
 }
 
 impl Resolver {
+    pub fn new(names: Names) -> Self {
+        Self(Arc::new((Mutex::default(), Condvar::new(), names)))
+    }
+
     fn lock(&self) -> MutexGuard<'_, Queue> {
         self.0.0.lock().expect("a panic ends the process")
     }
@@ -66,7 +72,7 @@ impl Resolver {
             queue.idle -= 1;
             let Some(job) = queue.jobs.pop_front() else { return queue.threads -= 1 };
             drop(queue);
-            job();
+            job(&self.0.2);
         }
     }
 }
@@ -94,11 +100,10 @@ impl Lookups {
         let (number, name, answers, waker) =
             (self.started, name.to_owned(), self.answers.0.clone(), self.waker.clone());
         let asked = Instant::now();
-        let is_taken = resolver.submit(Box::new(move || {
+        let is_taken = resolver.submit(Box::new(move |names| {
             // Its dial has been given up by then, and a queue of those must not hold up the rest.
             let is_wanted = asked.elapsed() < HANDSHAKE_TIMEOUT;
-            let found = is_wanted.then(|| (name, port).to_socket_addrs().ok()).flatten();
-            let addresses = Vec::from_iter(found.into_iter().flatten());
+            let addresses = if is_wanted { names.look_up(&name, port) } else { Vec::new() };
             let _ = answers.send((conn, number, addresses));
             waker.wake();
         }));

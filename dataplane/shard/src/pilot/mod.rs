@@ -1,13 +1,11 @@
 //! A Pilot node on a shard.
 
-mod inbox;
 mod port;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use foldhash::HashSet;
-pub use inbox::Inbox;
 use penstock_link::{DropReason, RoleCounters, frames};
 use penstock_pilot::node::{self, Census, DESK, DriverId, Handover, Node};
 use penstock_pilot::services;
