@@ -2,9 +2,9 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
-use penstock_control::DATA_PLANE_COMMAND;
+use penstock_control::{DATA_PLANE_COMMAND, INHERIT_FLAG};
 
-use crate::commands::{bench, credential, expose, invite, join, peer, tune, wg};
+use crate::commands::{bench, credential, expose, invite, join, peer, tune, upgrade, wg};
 
 /// Under these names, the program is `penstock wg`.
 const WG_NAMES: [&str; 2] = ["wireguard-go", "penstock-wg"];
@@ -26,13 +26,18 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run the roles in the config file until Ctrl-C; with none, run an exit and print a first client
-    Up,
+    Up {
+        #[arg(long = INHERIT_FLAG, hide = true)]
+        inherits: bool,
+    },
     /// Stop `up` and undo its changes to this host, even after a crash
     Down,
     /// Look for mistakes in the config file
     Check,
     /// Apply the config file to what is running
     Reload,
+    /// Replace the running program with this one, and apply the config file, while traffic goes on
+    Upgrade(upgrade::Arguments),
     /// Show what is running, with its peers and shards
     Status,
     /// Add, list, change and remove clients

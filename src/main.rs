@@ -10,7 +10,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use cli::{Cli, Command};
-use commands::{bench, config, credential, exit, expose, invite, join, peer, status, tune, wg};
+use commands::{
+    bench, config, credential, exit, expose, invite, join, peer, status, tune, upgrade, wg,
+};
 
 #[global_allocator]
 static ALLOCATOR: penstock_ring::Allocator = penstock_ring::Allocator;
@@ -37,7 +39,8 @@ fn dispatch(cli: Cli) -> Result<()> {
         logging::start(None);
     }
     match cli.command {
-        Command::Up => exit::up(file),
+        Command::Up { inherits } => exit::up(file, inherits),
+        Command::Upgrade(arguments) => upgrade::run(arguments, file, json),
         Command::Down => exit::down(file),
         Command::Reload => exit::reload(file),
         Command::Check => config::check(file, json),

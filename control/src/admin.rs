@@ -1,8 +1,5 @@
 //! The admin port: metrics and health, read-only.
 
-use std::io;
-use std::net::SocketAddr;
-
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -12,15 +9,9 @@ use tokio::net::TcpListener;
 
 use crate::api::{Answer, Request, Status};
 use crate::metrics;
-use crate::runtime::{Caller, Task, once_free};
+use crate::runtime::{Caller, Task};
 
 type Exit = State<Caller<Request, Answer>>;
-
-pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let listener = once_free(|| std::net::TcpListener::bind(address))?;
-    listener.set_nonblocking(true)?;
-    TcpListener::from_std(listener)
-}
 
 pub fn serve(listener: TcpListener, exit: Caller<Request, Answer>) -> Task {
     let routes = Router::new()

@@ -12,10 +12,13 @@ use std::time::Duration;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::runtime::Task;
+use crate::upgrade::listeners;
 
 /// Fails with `AddrInUse` if something answers there. A dead socket is replaced.
 pub fn bind(path: &Path) -> io::Result<UnixListener> {
-    if connect(path)?.is_some() {
+    if let Some(listener) = listeners::at_path(path) {
+        return Ok(listener.into());
+    } else if connect(path)?.is_some() {
         return Err(io::ErrorKind::AddrInUse.into());
     }
     if path.symlink_metadata().is_ok_and(|metadata| !metadata.file_type().is_socket()) {
@@ -56,7 +59,7 @@ fn by_short_path<T>(path: &Path, open: impl FnOnce(PathBuf) -> io::Result<T>) ->
     }
 }
 
-/// Serves a socket until dropped, then removes its file.
+/// Serves a socket until dropped, then removes its file, unless an upgrade is passing that on.
 pub struct Server {
     path: PathBuf,
     identity: Option<(u64, i64)>,
@@ -94,7 +97,7 @@ fn identity(path: &Path) -> Option<(u64, i64)> {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if self.is_reachable() {
+        if self.is_reachable() && listeners::at_path(&self.path).is_none() {
             let _ = std::fs::remove_file(&self.path);
         }
     }

@@ -3,16 +3,18 @@ use std::path::Path;
 
 use anyhow::Result;
 use penstock_control::api::{AddedPeer, Exit};
+use penstock_control::exit::Start;
 
 use crate::output;
 
-pub fn up(config: Option<&Path>) -> Result<()> {
+pub fn up(config: Option<&Path>, inherits: bool) -> Result<()> {
     // The output of a systemd service is a log, which is no place for a private key.
     let is_logged = std::env::var("JOURNAL_STREAM").is_ok_and(|journal| {
         rustix::fs::fstat(stdout())
             .is_ok_and(|stat| journal == format!("{}:{}", stat.st_dev, stat.st_ino))
     });
-    penstock_control::exit::run(config, if is_logged { None } else { Some(welcome) })
+    let afresh = || Start::afresh(if is_logged { None } else { Some(welcome) });
+    penstock_control::exit::run(config, if inherits { Start::inheriting()? } else { afresh() })
 }
 
 fn welcome(client: AddedPeer) {

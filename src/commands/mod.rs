@@ -9,4 +9,5 @@ pub mod manual;
 pub mod peer;
 pub mod status;
 pub mod tune;
+pub mod upgrade;
 pub mod wg;

@@ -68,7 +68,9 @@ fn summary(status: &Status) -> String {
     ];
     let heading =
         format!("penstock {}, up for {}", status.version, output::span(status.uptime_seconds));
-    section(heading, rows.into_iter().chain(status.has_data_plane().then_some(data_plane)))
+    let draining = ("upgrade", "the old data plane is draining its streams".into());
+    let more = [status.has_data_plane().then_some(data_plane), status.draining.then_some(draining)];
+    section(heading, rows.into_iter().chain(more.into_iter().flatten()))
 }
 
 fn wireguard(role: &WireGuardStatus) -> String {

@@ -23,3 +23,4 @@ mod sandbox;
 mod stored;
 mod support;
 mod tune;
+mod upgrade;

@@ -24,7 +24,7 @@ const fn unreachable(message: &'static str) -> Fault {
 /// What the streams of a link share.
 pub struct Common<'a> {
     pub terms: Terms,
-    pub pool: &'a mut Pool,
+    pub pool: Pool,
     pub journal: &'a Journal,
     /// When this turn began.
     pub now: Instant,
@@ -80,7 +80,7 @@ impl Exchange {
         waker: Waker,
         common: &mut Common<'_>,
     ) -> Result<Self, Fault> {
-        let request = Request::new(&mut head, common.terms.has_upgrades, common.pool)?;
+        let request = Request::new(&mut head, common.terms.has_upgrades, &common.pool)?;
         let window = common.terms.window.map(|window| window as usize);
         Ok(Self {
             id,

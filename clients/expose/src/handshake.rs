@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use penstock_control::web::Url;
 use penstock_netbore::frame::{Fault, Frame, Kind};
-use penstock_netbore::handshake::{CREDIT, Handshake, OFFER, Offer, Response, UPGRADE};
+use penstock_netbore::handshake::{CREDIT, Handshake, MOVE, OFFER, Offer, Response, UPGRADE};
 use penstock_tls::Connector;
 use penstock_websocket::http::{self, Rejection};
 use penstock_websocket::{Message, Opcode};
@@ -98,8 +98,10 @@ async fn read_until<T>(
 }
 
 fn greeting(hostname: &str, token: &Token, options: &Options) -> Vec<u8> {
-    let offer =
-        Offer { extensions: vec![CREDIT.into(), UPGRADE.into()], max_streams: Some(MAX_STREAMS) };
+    let offer = Offer {
+        extensions: vec![CREDIT.into(), UPGRADE.into(), MOVE.into()],
+        max_streams: Some(MAX_STREAMS),
+    };
     let handshake = Handshake {
         kind: "handshake".into(),
         ephemeral_token: token.as_str().into(),

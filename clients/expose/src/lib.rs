@@ -26,16 +26,16 @@ use std::time::Duration;
 
 use anyhow::{Error, Result, bail};
 use failure::{Failure, Reason};
-use handshake::Terms;
+use futures_util::{StreamExt, stream};
 pub use journal::{Journal, Style};
 use lease::Lease;
-use link::Link;
 use origin::Pool;
 use penstock_control::config::agent::{self, Credential, Origin};
 use penstock_control::runtime::{self, StopSignals};
 use penstock_control::tls::{self, Trust};
 use penstock_control::web::Url;
 use relay::Relay;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
@@ -45,6 +45,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const STEADY: Duration = Duration::from_secs(3);
 /// Enough for an edge that is still starting. One that has never answered is likelier a typo.
 const FIRST_ATTEMPTS: usize = 4;
+/// An edge cannot have us make links faster than this, or keep more of the old ones.
+const MOVE_GAP: Duration = Duration::from_millis(250);
+const MAX_OLD_LINKS: usize = 16;
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Options {
@@ -121,8 +124,28 @@ pub async fn serve(options: &Options, journal: &Journal, stop: impl Future) -> R
     Ok(())
 }
 
+/// Links that an edge is draining are carried beside the one that has taken their place.
 async fn keep(lease: &mut Lease<'_>, options: &Options, journal: &Journal) -> Result<Infallible> {
-    let (mut pool, mut wait) = (Pool::new(options), FIRST_WAIT);
+    let (sender, mut receiver) = mpsc::channel(MAX_OLD_LINKS);
+    let old_links = stream::poll_fn(|cx| receiver.poll_recv(cx));
+    let drain = old_links
+        .for_each_concurrent(MAX_OLD_LINKS, |mut relay: Box<Relay<'_>>| async move {
+            while relay.run().await.is_none() {}
+        });
+    tokio::select! {
+        biased;
+        failed = keep_linked(lease, options, journal, &sender) => failed,
+        () = drain => unreachable!("the sender is still there"),
+    }
+}
+
+async fn keep_linked<'a>(
+    lease: &mut Lease<'_>,
+    options: &Options,
+    journal: &'a Journal,
+    old_links: &mpsc::Sender<Box<Relay<'a>>>,
+) -> Result<Infallible> {
+    let mut wait = FIRST_WAIT;
     let (mut attempts, mut published, mut last_trouble) = (0, None, String::new());
     loop {
         attempts += 1;
@@ -132,7 +155,13 @@ async fn keep(lease: &mut Lease<'_>, options: &Options, journal: &Journal) -> Re
                 announce(lease, &mut published, options, journal);
                 last_trouble.clear();
                 let since = Instant::now();
-                let end = carry(link, terms, lease, &mut pool, journal).await;
+                let mut relay = Box::new(Relay::new(link, terms, Pool::new(options), journal));
+                let Some(end) = carry(&mut relay, lease).await else {
+                    journal.note("The edge is being upgraded. Making a new link.");
+                    let _ = old_links.try_send(relay);
+                    sleep_until(since + MOVE_GAP).await;
+                    continue;
+                };
                 if end.reason == Reason::Deleted {
                     bail!("the tunnel was deleted at the edge, or taken over by a newer agent");
                 } else if since.elapsed() >= STEADY {
@@ -168,14 +197,8 @@ fn announce(lease: &Lease<'_>, last: &mut Option<String>, options: &Options, jou
 }
 
 /// Relays until the link ends, and keeps the recreate token fresh meanwhile.
-async fn carry(
-    link: Link,
-    terms: Terms,
-    lease: &mut Lease<'_>,
-    pool: &mut Pool,
-    journal: &Journal,
-) -> Failure {
-    let mut relay = pin!(Relay::new(link, terms, pool, journal).run());
+async fn carry(relay: &mut Relay<'_>, lease: &mut Lease<'_>) -> Option<Failure> {
+    let mut relay = pin!(relay.run());
     loop {
         tokio::select! {
             biased;

@@ -35,7 +35,7 @@ pub struct Relay<'a> {
 }
 
 impl<'a> Relay<'a> {
-    pub fn new(mut link: Link, terms: Terms, pool: &'a mut Pool, journal: &'a Journal) -> Self {
+    pub fn new(mut link: Link, terms: Terms, pool: Pool, journal: &'a Journal) -> Self {
         let now = Instant::now();
         let streams = Streams::new(Common { terms, pool, journal, now, json: Vec::new() });
         link.shrink();
@@ -43,19 +43,21 @@ impl<'a> Relay<'a> {
         Self { link, streams, last_heard: now, next_heartbeat, hold_until: None }
     }
 
-    /// Requests in flight end with the link, and are never replayed.
-    pub async fn run(mut self) -> Failure {
+    /// Requests in flight end with the link, and are never replayed. `None` if the edge has asked
+    /// for another link, beside which this one is to be run again.
+    pub async fn run(&mut self) -> Option<Failure> {
         let mut alarm = pin!(sleep_until(self.next_heartbeat));
         let end = loop {
             // A turn bounds its own work. The runtime's budget would split its batch.
             let turn = poll_fn(|cx| link::with_scratch(|room| self.turn(cx, alarm.as_mut(), room)));
             match coop::unconstrained(turn).await {
+                Ok(()) if std::mem::take(&mut self.streams.is_told_to_move) => return None,
                 Ok(()) => yield_now().await,
                 Err(end) => break end,
             }
         };
         self.streams.abandon();
-        end
+        Some(end)
     }
 
     /// It is ready if there is more to do, once the runtime has looked at the sockets.
@@ -82,6 +84,7 @@ impl<'a> Relay<'a> {
             alarm.as_mut().reset(due);
         }
         let is_busy = alarm.poll(cx).is_ready()
+            || self.streams.is_told_to_move
             || !has_drained && self.may_read()
             || self.streams.has_work(&self.link.output);
         if is_busy { Poll::Ready(Ok(())) } else { Poll::Pending }

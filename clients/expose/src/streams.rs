@@ -29,6 +29,8 @@ pub struct Streams<'a> {
     /// Those that may have something to read, who take turns at the link's room.
     readers: VecDeque<StreamId>,
     overfull: Vec<StreamId>,
+    /// The edge has asked for another link.
+    pub is_told_to_move: bool,
     pub common: Common<'a>,
 }
 
@@ -41,6 +43,7 @@ impl<'a> Streams<'a> {
             woken: Vec::new(),
             readers: VecDeque::new(),
             overfull: Vec::new(),
+            is_told_to_move: false,
             common,
         }
     }
@@ -60,6 +63,10 @@ impl<'a> Streams<'a> {
                 Frame::take(&mut bytes).map_err(|fault| violation(fault, output))?;
             let handled = match kind {
                 None | Some(Kind::Heartbeat) => continue,
+                Some(Kind::Move) => {
+                    self.is_told_to_move = true;
+                    continue;
+                }
                 Some(Kind::Credit) if self.common.terms.window.is_none() => continue,
                 Some(Kind::Error) if stream == StreamId::CONNECTION => {
                     let fault = read_fault(payload);

@@ -10,7 +10,8 @@ use penstock_link::Activity;
 use serde::de::DeserializeOwned;
 
 use super::{
-    CredentialRequest, Envelope, InviteRequest, PeerRequest, Request, Status, VERSION, socket_path,
+    CredentialRequest, Envelope, InviteRequest, PeerRequest, Request, Status, UpgradeRequest,
+    Upgraded, VERSION, socket_path,
 };
 use crate::bibeam::coordinator::Desk;
 use crate::config::{self, Config, Source};
@@ -64,6 +65,18 @@ pub(crate) fn access(state_dir: &Path) -> Result<Access> {
     bail!("another process holds the store in {} and does not answer; stop it", state_dir.display())
 }
 
+/// For a control that has the socket already.
+pub(crate) fn await_store(state_dir: &Path) -> Result<Store> {
+    let deadline = Instant::now() + STORE_PATIENCE;
+    loop {
+        match Store::open(state_dir)? {
+            Some(store) => return Ok(store),
+            None if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(2)),
+            None => bail!("another process holds the store in {}; stop it", state_dir.display()),
+        }
+    }
+}
+
 fn connect(state_dir: &Path) -> Result<Option<UnixStream>> {
     let path = socket_path(state_dir);
     socket_file::connect(&path).with_context(|| {
@@ -101,9 +114,17 @@ impl Exit {
     }
 
     pub fn reload(&self) -> Result<()> {
-        let path =
-            self.source.as_ref().map(|source| config::rereadable(&source.path)).transpose()?;
-        call(self.running()?, Request::Reload(path))
+        call(self.running()?, Request::Reload(self.rereadable()?))
+    }
+
+    /// Returns once `program` serves, or has failed to.
+    pub fn upgrade(&self, program: PathBuf, drain: Duration) -> Result<Upgraded> {
+        let request = UpgradeRequest { program, config: self.rereadable()?, drain };
+        call(self.running()?, Request::Upgrade(request))
+    }
+
+    fn rereadable(&self) -> Result<Option<PathBuf>> {
+        self.source.as_ref().map(|source| config::rereadable(&source.path)).transpose()
     }
 
     /// Returns once the host is as it was, saying whether there was anything to stop or undo.

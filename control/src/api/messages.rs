@@ -28,6 +28,24 @@ pub enum Request {
     Invite(InviteRequest),
     Credential(CredentialRequest),
     Stop,
+    Upgrade(UpgradeRequest),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UpgradeRequest {
+    pub program: PathBuf,
+    /// Without one, the new program reads the file that the old one read last.
+    pub config: Option<PathBuf>,
+    pub drain: Duration,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upgraded {
+    pub version: String,
+    pub control_pid: u32,
+    pub data_plane_pid: Option<u32>,
+    /// The longest that a packet can have waited. `None` if there was no data plane.
+    pub pause_microseconds: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -194,6 +212,9 @@ pub struct Status {
     /// The code that does ChaCha20-Poly1305: `avx-512` or `aws-lc`.
     pub cipher: Option<String>,
     pub sandbox: Option<penstock_sandbox::Report>,
+    /// The data plane from before an upgrade still has streams.
+    #[serde(default)]
+    pub draining: bool,
     pub shards: Vec<ShardStatus>,
 }
 

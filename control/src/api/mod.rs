@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 pub use aero::AeroStatus;
 use anyhow::{Context, Result, ensure};
 pub use bibeam::*;
-pub(crate) use client::{Access, access};
+pub(crate) use client::{Access, access, await_store};
 pub use client::{Checked, Exit, Reached};
 pub use half_tunnel::*;
 pub use messages::*;
@@ -22,6 +22,7 @@ pub use pilot::*;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
+use tokio::sync::watch;
 
 use crate::runtime::Caller;
 use crate::socket_file::{self, Server};
@@ -43,14 +44,25 @@ fn socket_path(state_dir: &Path) -> PathBuf {
     state_dir.join("control.sock")
 }
 
-pub(crate) fn serve(state_dir: &Path, caller: Caller<Request, Answer>) -> Result<Server> {
+/// Each conversation holds a receiver of `talks` until its answer has been written.
+pub(crate) fn serve(
+    state_dir: &Path,
+    caller: Caller<Request, Answer>,
+    talks: watch::Sender<()>,
+) -> Result<Server> {
     let path = socket_path(state_dir);
     let listener =
         socket_file::bind(&path).with_context(|| format!("{} cannot be made", path.display()))?;
-    Ok(Server::start(path, listener, move |stream| converse(stream, caller.clone()))?)
+    Ok(Server::start(path, listener, move |stream| {
+        converse(stream, caller.clone(), talks.subscribe())
+    })?)
 }
 
-async fn converse(mut stream: UnixStream, caller: Caller<Request, Answer>) -> Option<()> {
+async fn converse(
+    mut stream: UnixStream,
+    caller: Caller<Request, Answer>,
+    _talk: watch::Receiver<()>,
+) -> Option<()> {
     penstock_link::is_own_user(&stream).then_some(())?;
     let mut line = Vec::new();
     BufReader::new((&mut stream).take(MAX_REQUEST_LEN)).read_until(b'\n', &mut line).await.ok()?;

@@ -45,7 +45,7 @@ impl Exit {
         let is_moving = self.admin.as_ref().map(|(address, _)| *address) != self.config.admin;
         let listener = self.config.admin.filter(|_| is_moving).map(|address| {
             let current = self.admin.as_ref().map(|(own, _)| *own);
-            open_port("TCP", address, current, "admin.listen", admin::bind)
+            open_port("TCP", address, current, "admin.listen", crate::visitors::bind)
         });
         let listener = listener.transpose()?;
 

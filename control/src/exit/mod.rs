@@ -6,6 +6,8 @@ mod converge;
 mod netbore;
 mod pilot;
 mod requests;
+mod run;
+mod upgrade;
 mod web;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,28 +15,30 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use ipnet::IpNet;
 use penstock_link::{Change, Greeting, Limits, MAX_PEERS, Resource};
 use penstock_pilot::NodeId;
 use penstock_ring::tun;
-use tokio::signal::unix::{SignalKind, signal};
+use run::{Ending, Lines};
+pub use run::{Start, run};
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 
-use crate::api::{self, Access, AddedPeer, Request};
+use crate::api::{self, AddedPeer, Request};
 use crate::bibeam::coordinator::Coordinator;
 use crate::bibeam::node::{Node, Report};
-use crate::config::{self, Config, ExitEgress};
+use crate::config::{Config, ExitEgress};
 use crate::host::forwarding::Forwarding;
 use crate::host::netlink::Netlink;
 use crate::host::{self, firewall};
 use crate::netbore::Netbore;
 use crate::notify;
 use crate::pilot::registry::Registry;
-use crate::runtime::{self, Caller, StopSignals, Task};
+use crate::runtime::{self, Caller, Task};
 use crate::store::Store;
-use crate::supervisor::{Launch, Process, Supervisor};
+use crate::supervisor::{Process, Supervisor};
+use crate::upgrade::{Leash, listeners};
 use crate::wireguard::book::Book;
 use crate::wireguard::uapi;
 
@@ -42,7 +46,6 @@ use crate::wireguard::uapi;
 const TICK: Duration = Duration::from_secs(1);
 /// The most usage that a power cut can forget.
 const SAVE_USAGE_EVERY: Duration = Duration::from_secs(10);
-const MAX_NOTICES: usize = 256;
 const FIRST_CLIENT: &str = "client";
 
 struct Exit {
@@ -80,85 +83,6 @@ struct Exit {
 
 pub(crate) fn data_plane_socket(state_dir: &Path) -> PathBuf {
     state_dir.join("data-plane.sock")
-}
-
-/// Runs until a signal or `penstock down`. On the first run with no config file, `welcome` is
-/// given a first client once the exit is serving.
-pub fn run(config: Option<&Path>, welcome: Option<fn(AddedPeer)>) -> Result<()> {
-    penstock_ring::use_one_heap();
-    let mut config = Config::load(config)?;
-    if let (Some(path), true) = (&config.path, config.is_only_agent()) {
-        bail!("{0} describes only an agent; run `penstock expose -c {0}`", path.display());
-    }
-    if config.has_data_plane() {
-        penstock_ring::check_support()?;
-    }
-    let Access::Store(store) = api::access(&config.state_dir)? else {
-        bail!(
-            "an exit is already running with its state in {}; see `penstock status`, or stop it with `penstock down`",
-            config.state_dir.display()
-        );
-    };
-    runtime::block_on(async {
-        let signals = StopSignals::new()?;
-        let ((caller, calls), (followers, reports)) = (runtime::calls(), runtime::calls());
-        let (waiting, notices) = mpsc::channel(MAX_NOTICES);
-        let shards = config.shards.unwrap_or_else(config::default_shards);
-        let launch = Launch {
-            shards,
-            processor: config.processor,
-            socket: Some(data_plane_socket(&config.state_dir)),
-        };
-        let usual =
-            if host::may_make_interfaces() { ExitEgress::Kernel } else { ExitEgress::UserSpace };
-        let mut exit = Exit {
-            egress: config.is_exit().then(|| config.wireguard.egress.unwrap_or(usual)),
-            book: Book::open(&mut config, &store, true)?,
-            supervisor: Supervisor::new(launch),
-            netlink: Netlink::open()?,
-            forwarding: Forwarding::load(&config.state_dir),
-            routed: BTreeSet::new(),
-            is_link_up: true,
-            admin: None,
-            coordinator: None,
-            node: None,
-            followers,
-            registry: None,
-            pilot_node: None,
-            pilot_pid: None,
-            inbox: Default::default(),
-            web: web::Web::default(),
-            netbore: None,
-            waiting,
-            started: Instant::now(),
-            usage_saved: Instant::now(),
-            has_listed: false,
-            config,
-            store,
-            caller,
-        };
-        let is_adopted = exit.adopt()?;
-        let converged = exit.converge().await;
-        if converged.is_err() && is_adopted {
-            // It is still carrying traffic under its old settings.
-            return converged;
-        }
-        let has_data_plane = exit.config.has_data_plane();
-        let result = match converged
-            .and_then(|()| if has_data_plane { exit.supervisor.start() } else { Ok(()) })
-        {
-            Ok(()) => exit.serve(signals, calls, reports, notices, welcome).await,
-            failure => failure,
-        };
-        if result.is_ok() {
-            notify::stopping();
-        }
-        exit.stop_bibeam().await;
-        exit.stop_pilot().await;
-        exit.stop_netbore().await;
-        exit.stop();
-        result
-    })
 }
 
 /// Stops a data plane that has no control, and undoes what a crashed exit left on the host.
@@ -249,13 +173,10 @@ impl Exit {
 
     async fn serve(
         &mut self,
-        mut signals: StopSignals,
-        mut calls: runtime::Calls<Request, api::Answer>,
-        mut reports: runtime::Calls<Report, ()>,
-        mut notices: mpsc::Receiver<NodeId>,
-        welcome: Option<fn(AddedPeer)>,
-    ) -> Result<()> {
-        let mut hangup = signal(SignalKind::hangup())?;
+        lines: &mut Lines,
+        (mut reports, mut notices): (runtime::Calls<Report, ()>, mpsc::Receiver<NodeId>),
+        start: &mut Start,
+    ) -> Result<Ending> {
         let interface = self.config.wireguard.interface.clone();
         let (wg_caller, mut wg_calls) = runtime::calls();
         let _wg = self.has_interface().then(|| {
@@ -263,19 +184,24 @@ impl Exit {
                 .and_then(|listener| uapi::serve(&interface, listener, wg_caller))
                 .inspect_err(|error| tracing::warn!(%error, "`wg show` will not see this exit"))
         });
-        let _api = api::serve(&self.config.state_dir, self.caller.clone())?;
+        let _api = api::serve(&self.config.state_dir, self.caller.clone(), lines.talks.clone())?;
+        listeners::release();
         self.link_pilot_node();
-        self.announce(welcome)?;
+        self.announce(start.welcome.take())?;
+        if let Some(predecessor) = start.predecessor.take() {
+            predecessor.report(Ok(self.upgraded()));
+        }
         notify::ready();
 
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                () = signals.received() => return Ok(()),
+                () = lines.stops.received() => return Ok(Ending::Stop),
+                Some(()) = Leash::dropped(lines.leash.as_ref()) => return Ok(Ending::Abandon),
                 () = self.supervisor.supervise(), if self.config.has_data_plane() => self.link_pilot_node(),
                 () = self.netlink.changed() => self.follow_host().await?,
-                _ = hangup.recv() => drop(self.reload(None).await),
+                _ = lines.hangups.recv() => drop(self.reload(None).await),
                 _ = tick.tick() => self.tick(),
                 Some((request, answer)) = wg_calls.recv() => drop(answer.send(self.handle_wg(&request))),
                 Some(node) = notices.recv() => self.supervisor.apply([Change::Notify(node)]),
@@ -289,8 +215,12 @@ impl Exit {
                         node.handle(report, &mut self.supervisor, &self.book);
                     }
                 }
-                Some((request, answer)) = calls.recv() => match request {
-                    Request::Stop => return Ok(()),
+                Some((request, answer)) = lines.calls.recv() => match request {
+                    Request::Stop => return Ok(Ending::Stop),
+                    Request::Upgrade(request) => match self.start_successor(&request) {
+                        Ok(successor) => return Ok(Ending::Upgrade(successor, request.drain, answer)),
+                        Err(error) => drop(answer.send(Err(upgrade::refusal(error)))),
+                    },
                     request => drop(answer.send(self.handle(request).await)),
                 },
             }

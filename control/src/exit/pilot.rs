@@ -134,15 +134,19 @@ impl Exit {
         }
     }
 
-    /// The node goes first, so that it does not see a registry in this process fail.
     pub(super) async fn stop_pilot(&mut self) {
+        self.stop_pilot_roles().await;
+        remove_driver_socket(self.supervisor.files(Resource::DriverListener));
+    }
+
+    /// The node goes first, so that it does not see a registry in this process fail.
+    pub(super) async fn stop_pilot_roles(&mut self) {
         if let Some(node) = self.pilot_node.take() {
             node.stop().await;
         }
         if let Some(registry) = self.registry.take() {
             registry.stop().await;
         }
-        remove_driver_socket(self.supervisor.files(Resource::DriverListener));
     }
 
     /// A registry whose settings have changed is started again, and daemons connect again.

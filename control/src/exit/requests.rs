@@ -20,7 +20,7 @@ impl Exit {
             Request::Peer(request) => self.handle_peers(request)?,
             Request::Invite(request) => self.handle_invites(request).await?,
             Request::Credential(request) => self.handle_credentials(request).await?,
-            Request::Stop => unreachable!("the main loop takes this one"),
+            Request::Stop | Request::Upgrade(_) => unreachable!("the main loop takes these"),
         })
     }
 
@@ -110,6 +110,7 @@ impl Exit {
             dns: counters.dns,
             cipher: counters.cipher,
             sandbox: counters.sandbox,
+            draining: counters.is_draining,
             shards: counters.shards.into_iter().map(Into::into).collect(),
         }
     }
@@ -134,16 +135,8 @@ impl Exit {
     async fn try_reload(&mut self, path: Option<PathBuf>) -> Result<()> {
         let path = path.as_deref().map(crate::config::rereadable).transpose()?;
         let (mut config, old) = (Config::load(path.as_deref())?, &self.config);
+        self.shape().check(&config)?;
         let fixed = [
-            (
-                "state_dir",
-                config.state_dir.canonicalize().ok() != old.state_dir.canonicalize().ok(),
-            ),
-            (
-                "shards",
-                config.shards.unwrap_or_else(crate::config::default_shards)
-                    != self.supervisor.launch.shards,
-            ),
             ("pin", config.processor.pin != old.processor.pin),
             ("avx512", config.processor.avx512 != old.processor.avx512),
             ("busy_poll", config.processor.busy_poll != old.processor.busy_poll),
@@ -153,16 +146,9 @@ impl Exit {
                 config.has_wireguard_port() != old.has_wireguard_port(),
             ),
             ("whether it carries packets", config.has_data_plane() != old.has_data_plane()),
-            (
-                "wireguard.egress",
-                config.wireguard.egress.zip(self.egress).is_some_and(|(new, old)| new != old),
-            ),
-            ("wireguard.interface", config.wireguard.interface != old.wireguard.interface),
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, has_changed)| *has_changed) {
-            bail!(
-                "{key} cannot change while the exit runs; put it back, or run `penstock down`, then `up`"
-            );
+            bail!("{key} cannot change in a reload; put it back, or run `penstock upgrade`");
         }
         let book = Book::open(&mut config, &self.store, true)?;
         let old =

@@ -41,12 +41,11 @@ struct Door {
     seats: Seats,
 }
 
-/// With the server comes the hatch by which the shards reach it.
-pub fn open(api: watch::Receiver<Arc<Api>>) -> io::Result<(Task, OwnedFd)> {
-    let (ours, theirs) = hatch::open()?;
+/// Serves control's end of a [`hatch`].
+pub fn open(ours: OwnedFd, api: watch::Receiver<Arc<Api>>) -> io::Result<Task> {
     rustix::io::ioctl_fionbio(&ours, true)?;
     let door = Door { api, routes: routes::router(), seats: Seats::default() };
-    Ok((Task::spawn(door.serve(UnixDatagram::from_std(ours.into())?)), theirs))
+    Ok(Task::spawn(door.serve(UnixDatagram::from_std(ours.into())?)))
 }
 
 impl Door {

@@ -15,6 +15,7 @@ mod routes;
 mod tests;
 mod tokens;
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -33,6 +34,7 @@ use crate::config;
 use crate::runtime::Task;
 use crate::store::Store;
 use crate::supervisor::Supervisor;
+use crate::upgrade::listeners;
 
 pub const NO_EDGE: &str = "there is no Netbore edge here; add a [netbore] table to the config file, and name it with -c FILE";
 
@@ -43,6 +45,7 @@ pub struct Netbore {
     engine: Arc<Engine>,
     errands: mpsc::UnboundedReceiver<Errand>,
     key_set: Option<KeySet>,
+    pub hatch: OwnedFd,
     door: Task,
     clock: Task,
     thread: JoinHandle<()>,
@@ -56,9 +59,15 @@ impl Netbore {
     ) -> Result<Self> {
         let (engine, errands, thread) = Engine::start(Box::new(store.clone()))?;
         let api = watch::Sender::new(Arc::new(Api::new(role, store, engine.clone())?));
-        let (door, file) = door::open(api.subscribe())?;
+        // After an upgrade, calls that came meanwhile are waiting in the old one.
+        let (hatch, file) =
+            match listeners::hatch().zip(supervisor.files(Resource::ControlDoor).first()) {
+                Some((ours, theirs)) => (ours, theirs.try_clone()?),
+                None => penstock_sandbox::hatch::open()?,
+            };
+        let door = door::open(hatch.try_clone()?, api.subscribe())?;
         let clock = Task::spawn(engine.clone().keep_time());
-        let mut netbore = Self { api, engine, errands, key_set: None, door, clock, thread };
+        let mut netbore = Self { api, engine, errands, key_set: None, hatch, door, clock, thread };
         netbore.configure(role, store, supervisor)?;
         // The stored names must be in the first snapshot, or a surviving data plane drops them.
         netbore.run_waiting_errands(supervisor);
@@ -148,7 +157,7 @@ impl Netbore {
 
     /// The agents that have only just come are recorded first, so that they keep their names.
     pub async fn stop(self, supervisor: &mut Supervisor) {
-        drop((self.door, self.clock, self.key_set, self.errands));
+        drop((self.hatch, self.door, self.clock, self.key_set, self.errands));
         self.engine.record(supervisor.tunnel_notices()).await;
         self.engine.stop().await;
         let _ = self.thread.join();

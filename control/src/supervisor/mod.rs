@@ -2,6 +2,7 @@
 
 mod process;
 mod state;
+mod succession;
 
 use std::collections::BTreeSet;
 use std::os::fd::{AsFd, OwnedFd};
@@ -29,6 +30,10 @@ pub struct Supervisor {
     process: Option<Process>,
     /// One that an earlier control left, until `start`.
     adopted: Option<Process>,
+    /// What the first needs to take over from an older one, until `start`.
+    succession: Vec<OwnedFd>,
+    /// The longest that a packet can have waited for that.
+    pub pause: Option<Duration>,
     used: BTreeSet<PublicKey>,
     backoff: Duration,
     next_start: Instant,
@@ -43,6 +48,8 @@ impl Supervisor {
             state,
             process: None,
             adopted: None,
+            succession: Vec::new(),
+            pause: None,
             used: BTreeSet::new(),
             backoff,
             next_start,
@@ -102,6 +109,9 @@ impl Supervisor {
     }
 
     pub fn start(&mut self) -> Result<()> {
+        if !self.succession.is_empty() {
+            return self.succeed();
+        }
         let is_adopted = self.adopted.is_some();
         let mut process = self.adopted.take().map_or_else(|| Process::spawn(&self.launch), Ok)?;
         if let Err(error) = self.push_state(&mut process) {

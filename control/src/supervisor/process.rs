@@ -1,6 +1,7 @@
 //! One data-plane process and the link to it.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,11 +10,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use penstock_link::{
-    Activity, Connection, Greeting, PEERS_PER_MESSAGE, Processor, Reply, Request, Resource, VERSION,
+    Activity, Connection, Greeting, LinkError, PEERS_PER_MESSAGE, Processor, Reply, Request,
+    Resource, VERSION,
 };
 use penstock_wireguard::PublicKey;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use rustix::process::{
+    Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, pidfd_open, pidfd_send_signal, waitid,
+};
 use tokio::sync::watch;
 
 use crate::socket_file;
@@ -78,6 +82,16 @@ impl Process {
 
     /// The data plane that an earlier control left running, if any.
     pub fn find(socket: &Path) -> Result<Option<Self>> {
+        let found = Self::find_at(socket)?;
+        // An upgrade was cut short. The old one answers only if the new one cannot take over.
+        if found.is_none() && std::fs::rename(heirs_socket(socket), socket).is_ok() {
+            return Self::find_at(socket);
+        }
+        let _ = std::fs::remove_file(heirs_socket(socket));
+        Ok(found)
+    }
+
+    fn find_at(socket: &Path) -> Result<Option<Self>> {
         let Some(stream) = socket_file::connect(socket)? else { return Ok(None) };
         match Self::greet(stream) {
             // It was being killed as we connected.
@@ -108,8 +122,11 @@ impl Process {
         request: &Request,
         files: &[BorrowedFd<'_>],
     ) -> Result<(Reply, Vec<OwnedFd>)> {
-        self.link.send(request, files)?;
-        match self.link.receive()? {
+        let answer = self.link.send(request, files).and_then(|()| self.link.receive());
+        if matches!(&answer, Err(LinkError::Io(error)) if error.kind() == ErrorKind::WouldBlock) {
+            bail!("it has not answered in {} s", REPLY_TIMEOUT.as_secs());
+        }
+        match answer? {
             (Reply::Refused(reason), _) => bail!("the data plane refused a change: {reason}"),
             answer => Ok(answer),
         }
@@ -170,8 +187,21 @@ impl Process {
     pub fn kill(self) -> Option<std::process::ExitStatus> {
         let _ = pidfd_send_signal(&self.pidfd, Signal::KILL);
         wait_for_exit(&self.pidfd, Some(&EXIT_TIMEOUT));
-        self.child?.try_wait().ok()?
+        let Some(mut child) = self.child else {
+            // After an upgrade that failed, it can be our child all the same.
+            let _ = waitid(
+                WaitId::PidFd(self.pidfd.as_fd()),
+                WaitIdOptions::EXITED | WaitIdOptions::NOHANG,
+            );
+            return None;
+        };
+        child.try_wait().ok()?
     }
+}
+
+/// Where the new data plane of an upgrade listens, until it has taken over.
+pub(super) fn heirs_socket(socket: &Path) -> PathBuf {
+    socket.with_extension("new")
 }
 
 fn wait_for_exit(pidfd: &OwnedFd, timeout: Option<&Timespec>) {

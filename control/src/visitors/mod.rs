@@ -34,7 +34,8 @@ pub fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 }
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = once_free(|| open(address, Type::STREAM))?;
+    let kept = crate::upgrade::listeners::on_port(address).map(Socket::from);
+    let socket = kept.map_or_else(|| once_free(|| open(address, Type::STREAM)), Ok)?;
     socket.set_tcp_nodelay(true)?;
     socket.listen(i32::MAX)?;
     TcpListener::from_std(socket.into())

@@ -49,6 +49,11 @@ impl Key {
         Self(Zeroizing::new(*bytes))
     }
 
+    /// Only for handing the key to the process that takes this one's place.
+    pub fn expose(&self) -> &[u8; KEY_LEN] {
+        &self.0
+    }
+
     /// Encrypts each text and writes its tag. The caller never repeats a counter under one key.
     ///
     /// # Panics

@@ -2,7 +2,9 @@ use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags,
@@ -11,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-pub const VERSION: u32 = 8;
+pub const VERSION: u32 = 9;
 
 const MAGIC: [u8; 4] = *b"PSTK";
 /// Room for a peer with two million allowed ranges.
@@ -60,9 +62,22 @@ pub fn is_own_user(socket: impl AsFd) -> bool {
 /// Messages are a 32-bit little-endian length, then postcard. Files travel with the length.
 pub struct Connection(UnixStream);
 
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
 impl Connection {
     pub fn new(stream: UnixStream) -> Self {
         Self(stream)
+    }
+
+    /// Whether a message, or the link's end, has come within this time.
+    pub fn has_news(&self, within: Duration) -> bool {
+        let (timeout, watched) =
+            (Timespec::try_from(within).ok(), &mut [PollFd::new(self, PollFlags::IN)]);
+        rustix::io::retry_on_intr(|| poll(watched, timeout.as_ref())) != Ok(0)
     }
 
     pub fn greet(&mut self, greeting: Greeting) -> Result<(), LinkError> {
@@ -159,7 +174,7 @@ mod tests {
         let mut bytes = Vec::new();
         right.0.read_to_end(&mut bytes).unwrap();
         let expected = [
-            "5053544b080000003412000002000000",
+            "5053544b090000003412000002000000",
             "56000000000106",
             &"01".repeat(32),
             &"00".repeat(32),

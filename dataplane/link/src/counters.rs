@@ -9,6 +9,8 @@ pub struct Counters {
     /// The name of the code that does ChaCha20-Poly1305.
     pub cipher: Option<String>,
     pub sandbox: Option<penstock_sandbox::Report>,
+    /// The process that served before an upgrade still has streams.
+    pub is_draining: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

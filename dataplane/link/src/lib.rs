@@ -8,6 +8,7 @@ mod connection;
 mod counters;
 pub mod frames;
 mod messages;
+pub mod succession;
 pub mod web;
 
 pub use connection::{Connection, Greeting, LinkError, VERSION, is_own_user};

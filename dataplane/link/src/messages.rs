@@ -35,6 +35,16 @@ pub enum Request {
     Tunnels(Vec<String>),
     /// The agents that have come and gone since this was last asked.
     TunnelNotices,
+    /// These two come with their ends of a [`succession`](crate::succession). The old process
+    /// answers at once and takes no more requests; it then drains for so long, or serves on if that
+    /// fails or control closes the link.
+    Bequeath {
+        drain: Duration,
+    },
+    /// The new one's first request. It reads none of its files until `TakeOver`, and ends if
+    /// control goes before that.
+    Inherit,
+    TakeOver,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,6 +56,8 @@ pub enum Reply {
     Resources(Vec<Resource>),
     Tunnels(Vec<Option<netbore::Standing>>),
     TunnelNotices(Vec<netbore::Notice>),
+    /// With the longest that a packet can have waited.
+    TookOver(Duration),
 }
 
 /// Control opens every file, so the data plane needs no privilege, and both hold copies, so
@@ -210,6 +222,17 @@ pub struct Activity {
     pub sent_bytes: u64,
     /// What counts against the quota.
     pub used_bytes: u64,
+}
+
+impl From<Activity> for penstock_wireguard::Activity {
+    fn from(own: Activity) -> Self {
+        Self {
+            path: own.endpoint.map(|remote| Path { local: own.local_address, ..remote.into() }),
+            last_handshake: own.last_handshake,
+            received_bytes: own.received_bytes,
+            sent_bytes: own.sent_bytes,
+        }
+    }
 }
 
 /// A socket address that keeps its IPv6 scope, which serde's form of one drops, and the chain

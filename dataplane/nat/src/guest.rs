@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use foldhash::fast::FixedState;
 use penstock_packet::{Segments, fragment};
 use penstock_primitives::Bucket;
+use serde::{Deserialize, Serialize};
 
 use crate::buffer::Account;
 use crate::limits::MAX_REPLY_BYTES;
@@ -14,7 +15,7 @@ use crate::tcp::Crowd;
 use crate::{FlowId, Kind, Link};
 
 /// An echo's identifier stands for the guest's port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Key {
     pub kind: Kind,
     pub guest: SocketAddr,

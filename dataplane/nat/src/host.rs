@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use penstock_packet::Segments;
 use penstock_packet::icmp::Problem;
+use serde::{Deserialize, Serialize};
 
 /// Its owner's choice. Tables grow to the largest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +15,7 @@ pub struct GuestId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct FlowId(pub u32);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Kind {
     Tcp,
     Udp,

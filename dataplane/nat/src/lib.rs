@@ -14,6 +14,7 @@ mod ranges;
 mod reassembly;
 mod tcp;
 
+pub use guest::Key as FlowKey;
 pub use host::{Arrival, Dropped, FlowId, GuestId, Host, Kind, Link, Readiness, Refusal};
 pub use lan::Lan;
 pub use nat::{Census, Nat, Settings};

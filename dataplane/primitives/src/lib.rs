@@ -19,7 +19,7 @@ pub use path::{Path, Tag};
 pub use placement::Placement;
 pub use prefixes::Prefixes;
 pub use rate::{Bucket, Rate, SharedBucket};
-pub use replay::ReplayWindow;
+pub use replay::{ReplayWindow, Seen};
 pub use reserved::is_reserved;
 pub use rtt::Rtt;
 pub use seats::{Seat, Seats, source_of};

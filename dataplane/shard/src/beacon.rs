@@ -32,7 +32,7 @@ pub enum Handover {
 }
 
 pub struct Service {
-    beacon: Beacon,
+    pub beacon: Beacon,
     state: State,
     pools: [PoolId; 2],
 }

@@ -123,6 +123,11 @@ impl<T> Post<T> {
         self.open.iter().any(Option::is_some)
     }
 
+    /// Nothing waits for this shard, and it is keeping nothing back.
+    pub fn is_empty(&self) -> bool {
+        self.waiting() == 0 && self.open.iter().flatten().all(|parcel| parcel.items.is_empty())
+    }
+
     pub fn waiting(&self) -> usize {
         self.mailboxes[self.own].full.len()
     }

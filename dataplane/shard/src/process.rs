@@ -1,9 +1,13 @@
 //! The main thread, which turns control's requests into work for the shards.
 
+mod heir;
+mod testator;
+
 use std::collections::{BTreeMap, HashMap};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigSet, Signal};
@@ -18,10 +22,13 @@ use penstock_ring::{tun, udp};
 
 use crate::dns::Forwarder;
 use crate::egress::Policy;
-use crate::shard::Order;
+use crate::shard::{Order, Shard};
 use crate::shards::Shards;
 use crate::wireguard::{self, ExitPolicy, Roster};
 use crate::{beacon, net, pilot, web};
+
+/// For close frames and resets to leave.
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub struct Options {
     pub shards: usize,
@@ -46,7 +53,7 @@ pub fn run(link: OwnedFd, options: Options) -> Result<()> {
     let dns = Forwarder::default();
     let (shards, sandbox) = crate::confinement::start(&options, &dns)?;
     let mut process = Process {
-        shards,
+        shards: Arc::new(shards),
         roster: Roster::new(options.shards),
         chains: HashMap::new(),
         tunnels: HashMap::new(),
@@ -55,37 +62,30 @@ pub fn run(link: OwnedFd, options: Options) -> Result<()> {
         policy: None,
         sandbox,
         cipher,
+        inheritance: None,
+        forebear: None,
     };
-    if !is_listener {
-        process.serve(UnixStream::from(link));
-        return Ok(());
-    }
-    for stream in UnixListener::from(link).incoming() {
-        match stream {
-            Ok(stream) if !penstock_link::is_own_user(&stream) => {}
-            Ok(stream) => {
-                if process.serve(stream) == Ending::Stopped {
-                    break;
-                }
-                tracing::warn!("control has gone; traffic continues until `penstock up` or `down`");
-            }
-            Err(error) => {
-                tracing::warn!(%error, "could not accept control's connection");
-                std::thread::sleep(std::time::Duration::from_secs(1));
-            }
-        }
+    let ending = match is_listener {
+        true => process.serve_all(UnixListener::from(link)),
+        false => process.serve(UnixStream::from(link)),
+    };
+    match ending {
+        Ending::Succeeded(heir) => process.drain(heir),
+        _ => process.close(),
     }
     Ok(())
 }
 
-#[derive(PartialEq)]
 enum Ending {
     Stopped,
     Disconnected,
+    /// An upgrade has failed, and control will be back.
+    Resumed,
+    Succeeded(testator::Heir),
 }
 
 struct Process {
-    shards: Shards,
+    shards: Arc<Shards>,
     roster: Roster,
     /// For each, whether it has been set since the last snapshot began.
     chains: HashMap<Id, bool>,
@@ -95,30 +95,76 @@ struct Process {
     policy: Option<Arc<Policy>>,
     sandbox: penstock_sandbox::Report,
     cipher: Backend,
+    /// In the new process of an upgrade: until it takes over, and from then on.
+    inheritance: Option<heir::Inheritance>,
+    forebear: Option<heir::Forebear>,
 }
 
 impl Process {
+    fn serve_all(&mut self, listener: UnixListener) -> Ending {
+        loop {
+            match listener.accept() {
+                Ok((stream, _)) if !penstock_link::is_own_user(&stream) => {}
+                Ok((stream, _)) => match self.serve(stream) {
+                    Ending::Disconnected => tracing::warn!(
+                        "control has gone; traffic continues until `penstock up` or `down`"
+                    ),
+                    Ending::Resumed => {}
+                    ending => return ending,
+                },
+                Err(error) => {
+                    tracing::warn!(%error, "could not accept control's connection");
+                    std::thread::sleep(Duration::from_secs(1));
+                }
+            }
+        }
+    }
+
     fn serve(&mut self, stream: UnixStream) -> Ending {
         match self.answer_requests(&mut Connection::new(stream)) {
-            Ok(()) => return Ending::Stopped,
+            Ok(ending) => return ending,
             Err(LinkError::Closed) => {}
             Err(error) => tracing::warn!(%error, "dropped control's connection"),
         }
-        Ending::Disconnected
+        // With no file, as before it has taken over, it has nothing to carry.
+        if self.files.is_empty() { Ending::Stopped } else { Ending::Disconnected }
     }
 
-    fn answer_requests(&mut self, link: &mut Connection) -> Result<(), LinkError> {
+    /// Tells every stream's other end, and the process that is draining.
+    fn close(&mut self) {
+        self.forebear.iter().for_each(heir::Forebear::dismiss);
+        self.shards.each(Shard::dismiss);
+        let deadline = Instant::now() + GOODBYE_TIMEOUT;
+        while self.shards.each(Shard::remains).iter().any(|left| left.streams > 0)
+            && Instant::now() < deadline
+        {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.forebear.take().into_iter().for_each(heir::Forebear::wait);
+    }
+
+    fn answer_requests(&mut self, link: &mut Connection) -> Result<Ending, LinkError> {
         let (pid, shards) = (std::process::id(), self.shards.count() as u32);
         link.greet(Greeting { version: VERSION, pid, shards })?;
         loop {
             let (request, files) = link.receive()?;
             penstock_sandbox::log_refusals();
             let mut copies = Vec::new();
+            let answer = |result: Result<_>| {
+                result.unwrap_or_else(|error| Reply::Refused(format!("{error:#}")))
+            };
             let reply = match request {
-                Request::Apply(changes) => match self.apply(changes, files) {
-                    Ok(()) => Reply::Done,
-                    Err(error) => Reply::Refused(format!("{error:#}")),
-                },
+                Request::Apply(changes) => {
+                    answer(self.apply(changes, files, None).map(|()| Reply::Done))
+                }
+                Request::Bequeath { drain } => {
+                    link.send(&Reply::Done, &[])?;
+                    return Ok(self
+                        .bequeath(files, drain, link)
+                        .map_or(Ending::Resumed, Ending::Succeeded));
+                }
+                Request::Inherit => answer(self.inherit(files).map(|()| Reply::Done)),
+                Request::TakeOver => answer(self.take_over().map(Reply::TookOver)),
                 Request::Files(resource) => {
                     copies.extend(self.files.get(&resource).into_iter().flatten().map(AsFd::as_fd));
                     Reply::Done
@@ -135,17 +181,23 @@ impl Process {
                 Request::TunnelNotices => Reply::TunnelNotices(
                     self.shards.each(|shard| shard.web.edge().take_notices()).concat(),
                 ),
-                Request::Stop => return Ok(()),
+                Request::Stop => return Ok(Ending::Stopped),
             };
             link.send(&reply, &copies)?;
         }
     }
 
     /// Changes before one that fails are still made, so the roster and the shards agree.
-    fn apply(&mut self, changes: Vec<Change>, files: Vec<OwnedFd>) -> Result<()> {
-        let (mut orders, mut files) = (Vec::new(), files.into_iter().map(Arc::new));
+    fn apply(
+        &mut self,
+        changes: Vec<Change>,
+        files: Vec<impl Into<Arc<OwnedFd>>>,
+        last: Option<Order>,
+    ) -> Result<()> {
+        let (mut orders, mut files) = (Vec::new(), files.into_iter().map(Into::into));
         let result =
             changes.into_iter().try_for_each(|change| self.plan(change, &mut files, &mut orders));
+        orders.extend(last);
         let orders = Arc::new(orders);
         // Control may change a million peers at once; packets get a turn between the slices.
         for start in (0..orders.len()).step_by(4 * PEERS_PER_MESSAGE) {
@@ -169,6 +221,12 @@ impl Process {
         use wireguard::Order as Wg;
         let wg = |order: Option<Wg>| order.map(Order::WireGuard);
         let order = match change {
+            Change::Attach { resource, files: count }
+                if let Some(waiting) = &mut self.inheritance =>
+            {
+                waiting.defer(resource, files.take(count));
+                None
+            }
             Change::Attach { resource, files: count } => {
                 self.attach(resource, files.take(count).collect())?
             }
@@ -341,6 +399,7 @@ impl Process {
             }
         }
         let (cipher, sandbox) = (Some(self.cipher.name().into()), Some(self.sandbox.refreshed()));
-        Counters { shards, dns: self.dns.counters(), cipher, sandbox }
+        let is_draining = self.forebear.as_ref().is_some_and(heir::Forebear::is_running);
+        Counters { shards, dns: self.dns.counters(), cipher, sandbox, is_draining }
     }
 }

@@ -1,5 +1,7 @@
 //! One shard's event loop.
 
+mod succession;
+
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
@@ -8,6 +10,7 @@ use penstock_link::{Role, ShardCounters};
 use penstock_primitives::{Instant, Now, Placement};
 use penstock_ring::{Event, Ring, SetupError, StreamEvent, Waker, allocations_on_this_thread};
 use penstock_wireguard::Seeds;
+pub use succession::Remains;
 
 use crate::commons::Commons;
 use crate::mailbox::Post;
@@ -29,6 +32,8 @@ pub enum Order {
     Beacon(beacon::Order),
     Pilot(pilot::Order),
     Web(web::Order),
+    /// Ends the hold in which the new process of an upgrade starts.
+    Serve,
 }
 
 /// What one shard passes to another.
@@ -101,21 +106,26 @@ impl Shard {
         })
     }
 
-    /// Does one job between turns, and returns when their sender has gone. Each comes with a wake.
+    /// Does one job between turns, and returns when their sender has gone. Two can come with one
+    /// wake, so the turn after a job does not sleep.
     pub fn run(mut self, jobs: &Receiver<Job>, busy_poll: bool) {
+        let mut had_job = false;
         loop {
             let before = allocations_on_this_thread();
-            self.turn(busy_poll);
+            self.turn(busy_poll, std::mem::take(&mut had_job));
             self.allocations += allocations_on_this_thread() - before;
             match jobs.try_recv() {
-                Ok(job) => job(&mut self),
+                Ok(job) => {
+                    job(&mut self);
+                    had_job = true;
+                }
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => return,
             }
         }
     }
 
-    fn turn(&mut self, busy_poll: bool) {
+    fn turn(&mut self, busy_poll: bool, is_hurried: bool) {
         let Self { io, wireguard, bibeam, beacon, pilot, web, .. } = self;
         let deadlines = [
             wireguard.poll_timeout(),
@@ -126,8 +136,8 @@ impl Shard {
         let deadline = deadlines.into_iter().flatten().min();
         let timer = deadline.map(|deadline| deadline.since(io.now.instant));
         let retry = io.post.dispatch().then_some(POST_RETRY);
-        let spin =
-            (busy_poll && io.now.instant.since(self.last_input) < SPIN).then_some(Duration::ZERO);
+        let spin = (is_hurried || busy_poll && io.now.instant.since(self.last_input) < SPIN)
+            .then_some(Duration::ZERO);
         if let Some(pause) = self.pause.filter(|_| !busy_poll) {
             io.ring.pause(pause);
         }
@@ -183,6 +193,9 @@ impl Shard {
                 Event::Accepted { listener, socket } => web.handle_accepted(listener, socket, io),
                 Event::Stream(stream, event) => match web.table.find(stream) {
                     Some(conn) => web.handle_stream(conn, event, io),
+                    None if wireguard.is_bridge(stream) => {
+                        wireguard.handle_bridge(stream, event, io)
+                    }
                     None => pilot.handle_stream(stream, event, io),
                 },
                 Event::Readable(file) => {
@@ -213,6 +226,7 @@ impl Shard {
             Order::Forwarder(is_on) => self.bibeam.is_forwarder = is_on,
             Order::Beacon(ref order) => self.beacon.obey(order, &mut self.io),
             Order::Pilot(ref order) => self.pilot.obey(order, &mut self.io),
+            Order::Serve => self.resume(),
             Order::Web(ref order) => self.web.obey(order, &mut self.io),
         }
     }

@@ -65,20 +65,29 @@ impl Shards {
         self.0.len()
     }
 
+    /// The same as [`Shards::each`], but each shard is given its own of `parts`.
+    pub fn each_with<P: Send + 'static, R: Send + 'static>(
+        &self,
+        parts: Vec<P>,
+        job: impl Fn(&mut Shard, P) -> R + Clone + Send + 'static,
+    ) -> Vec<R> {
+        let start = |(handle, part): (&Handle, P)| {
+            let (job, (report, outcome)) = (job.clone(), channel());
+            let sent = handle.jobs.send(Box::new(move |shard| drop(report.send(job(shard, part)))));
+            sent.expect("a shard runs until it is told to stop");
+            handle.waker.wake();
+            outcome
+        };
+        let outcomes: Vec<_> = self.0.iter().zip(parts).map(start).collect();
+        outcomes.iter().map(|outcome| outcome.recv().expect("a shard finishes its job")).collect()
+    }
+
     /// Runs `job` on every shard, between two of its turns, and returns the results in order.
     pub fn each<R: Send + 'static>(
         &self,
         job: impl Fn(&mut Shard) -> R + Clone + Send + 'static,
     ) -> Vec<R> {
-        let start = |handle: &Handle| {
-            let (job, (report, outcome)) = (job.clone(), channel());
-            let sent = handle.jobs.send(Box::new(move |shard| drop(report.send(job(shard)))));
-            sent.expect("a shard runs until it is told to stop");
-            handle.waker.wake();
-            outcome
-        };
-        let outcomes: Vec<_> = self.0.iter().map(start).collect();
-        outcomes.iter().map(|outcome| outcome.recv().expect("a shard finishes its job")).collect()
+        self.each_with(vec![(); self.count()], move |shard, ()| job(shard))
     }
 }
 

@@ -3,6 +3,7 @@
 mod browser;
 mod guest;
 mod requests;
+mod upgrade;
 
 use std::net::{SocketAddr, TcpStream};
 

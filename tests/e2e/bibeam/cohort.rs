@@ -97,6 +97,14 @@ fn static_peers_and_a_chain_of_two_forwarders_share_their_nodes_ports() {
     assert!(!sh(&exit.host, "wg show penstock0 endpoints").contains("192.0.2.6"));
     assert!(!sh(&forwarders[1].host, "ip link; nft list tables").contains("penstock"));
 
+    let pulse = Pulse::start(&client.host, &network.target, TARGET);
+    [&forwarders[0], &exit, &network.coordinator, &forwarders[1]]
+        .iter()
+        .for_each(|own| own.upgrade(""));
+    [&exit, &forwarders[0], &forwarders[1]].into_iter().for_each(wait_until_joined);
+    pulse.assert_nothing_lost();
+    assert_eq!(exit.count("handshakes"), 0);
+
     // Each new data plane is given its chains again, and the exit's calls back along them.
     [&exit, &forwarders[0], &forwarders[1]].map(Exit::data_plane_pid).into_iter().for_each(kill_9);
     traffic::tcp(&client.host, &network.target, TARGET, 1 << 20);

@@ -3,6 +3,7 @@
 mod deployed;
 mod edge;
 mod own;
+mod upgrade;
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};

@@ -4,6 +4,7 @@ mod browser;
 mod lifecycle;
 mod peer;
 mod traffic;
+mod upgrade;
 
 use std::process::Command;
 

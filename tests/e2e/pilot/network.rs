@@ -44,6 +44,33 @@ fn daemons_with_no_direct_path_talk_through_the_relay_whichever_of_the_three_res
 }
 
 #[test]
+fn an_upgraded_beacon_relays_on_without_being_told_where_its_nodes_are() {
+    let exit = network("", "");
+    let nodes = [1u32, 2].map(|id| {
+        let socket = traffic::udp_socket(&exit.host, (ip("127.0.0.1"), 0));
+        socket.connect("127.0.0.1:9001").unwrap();
+        socket.send(&wire::discover(NodeId(id))).unwrap();
+        socket.recv(&mut [0; 64]).unwrap();
+        socket
+    });
+    std::thread::scope(|scope| {
+        let upgrades = scope.spawn(|| (0..2).for_each(|_| exit.upgrade("")));
+        for number in (0u32..100_000).take_while(|_| !upgrades.is_finished()) {
+            let (from, mut frame) = (number % 2, [0; 64]);
+            let payload = number.to_be_bytes();
+            nodes[from as usize]
+                .send(&wire::relay(NodeId(from + 1), NodeId(2 - from), &payload))
+                .unwrap();
+            let len = nodes[1 - from as usize].recv(&mut frame).unwrap();
+            assert!(frame[..len].ends_with(&payload));
+            exit.host.enter(|| TcpStream::connect("127.0.0.1:9000")).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    });
+    assert_eq!(exit.status()["beacon"]["nodes"], 2);
+}
+
+#[test]
 fn private_daemons_meet_by_trust_and_an_admin_runs_their_networks() {
     let exit = network("admin_token = 'secret'", "");
     let [one, two, three] =

@@ -193,6 +193,11 @@ impl Pulse {
         Self { stop, sender, sockets }
     }
 
+    pub fn stop(self) {
+        self.stop.store(true, Relaxed);
+        self.sender.join().unwrap();
+    }
+
     #[track_caller]
     pub fn assert_nothing_lost(self) {
         self.assert_nothing_lost_but(|| 0);

@@ -52,6 +52,20 @@ impl Exit {
         self.control.insert(control)
     }
 
+    /// To the same program.
+    #[track_caller]
+    pub fn upgrade(&self, arguments: &str) {
+        let old = self.status();
+        let new: Value = self.run(format!("upgrade --json {arguments}").trim()).parse().unwrap();
+        assert!(new["control_pid"] != old["control_pid"], "{new}");
+        assert_eq!(self.status()["data_plane_pid"], new["data_plane_pid"]);
+    }
+
+    #[track_caller]
+    pub fn wait_until_drained(&self) {
+        super::eventually("the old data plane to end", || self.status()["draining"] == false);
+    }
+
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.run("status --json")).unwrap()
     }

@@ -39,7 +39,8 @@ impl Edge {
         let added: Value = serde_json::from_str(&handle_stored(&add, &store).unwrap()).unwrap();
         let (engine, mut errands, _) = Engine::start(Box::new(store.clone())).unwrap();
         let api = watch::channel(Arc::new(Api::new(&super::role(lines), &store, engine).unwrap()));
-        let (server, door) = door::open(api.1).unwrap();
+        let (ours, door) = penstock_sandbox::hatch::open().unwrap();
+        let server = door::open(ours, api.1).unwrap();
         let state = Arc::new(Mutex::new(Some(State::default())));
         let shards = state.clone();
         tokio::spawn(async move {

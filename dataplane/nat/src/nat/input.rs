@@ -70,11 +70,17 @@ impl Nat {
             protocol::TCP => {
                 let segment = Segment::parse(message).ok_or(Dropped::Malformed)?;
                 let key = key(Kind::Tcp, word(0)?, word(2)?);
+                if self.divert(&key, packet, segment.is_opening()) {
+                    return Ok(());
+                }
                 return self.handle_segment(guest, &key, &segment, now, host);
             }
             protocol::UDP => {
                 let payload = message.get(HEADER_LEN..word(4)?.into()).ok_or(Dropped::Malformed)?;
                 let key = key(Kind::Udp, word(0)?, word(2)?);
+                if self.divert(&key, packet, false) {
+                    return Ok(());
+                }
                 self.handle_datagram(guest, &key, (payload, hop_limit(packet, ip)), now, host)
             }
             number if number != icmp => {
@@ -96,6 +102,15 @@ impl Nat {
             self.reply(guest, error.map(|error| error.to_vec()));
         }
         Ok(())
+    }
+
+    /// A stream that opens again between the same ports is our own.
+    #[inline]
+    fn divert(&mut self, key: &Key, packet: &[u8], is_opening: bool) -> bool {
+        if self.elsewhere.is_empty() || is_opening && self.elsewhere.remove(key) {
+            return false;
+        }
+        self.elsewhere.contains(key).then(|| self.diverted.push(packet.to_vec())).is_some()
     }
 
     fn reply(&mut self, guest: GuestId, packet: Option<Vec<u8>>) {

@@ -3,6 +3,7 @@
 mod input;
 mod output;
 
+use std::collections::HashSet;
 use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -81,6 +82,9 @@ pub struct Nat {
     pub settings: Settings,
     /// Our own addresses, which answer echoes and DNS, and from which errors come.
     pub gateways: Vec<IpAddr>,
+    /// Flows that another NAT carries, and their packets, which are for it.
+    pub elsewhere: HashSet<Key, FixedState>,
+    pub diverted: Vec<Vec<u8>>,
     guests: Vec<Option<Box<Guest>>>,
     flows: Slab<Flow>,
     timers: Wheel,
@@ -103,6 +107,8 @@ impl Nat {
         Self {
             settings,
             gateways,
+            elsewhere: HashSet::with_hasher(FixedState::with_seed(seed)),
+            diverted: Vec::new(),
             guests,
             flows,
             timers,
@@ -186,6 +192,12 @@ impl Nat {
             self.guests[id.0 as usize].as_mut().is_some_and(|it| std::mem::take(&mut it.is_listed))
         };
         std::iter::from_fn(|| self.due.pop()).find(is_listed)
+    }
+
+    /// The flows that would break if another NAT carried them. A query or an echo would not.
+    pub fn lasting_flows(&self) -> impl Iterator<Item = Key> {
+        let lasts = |flow: &&Flow| flow.state.class(flow.key.kind) < Kind::Echo as usize;
+        self.flows.iter().map(|(_, flow)| flow).filter(lasts).map(|flow| flow.key)
     }
 
     pub fn census(&self) -> Census {

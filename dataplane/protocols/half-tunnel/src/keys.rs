@@ -138,7 +138,25 @@ pub struct Keys {
     pub cipher: Option<Box<Cipher>>,
 }
 
+/// [`Keys`] on their way to another process. The first must then seal nothing more.
+#[derive(Serialize, Deserialize)]
+pub struct ExportedKeys {
+    master: Key,
+    /// The last nonce, if packets are sealed.
+    counter: Option<u64>,
+}
+
 impl Keys {
+    pub fn export(self) -> ExportedKeys {
+        ExportedKeys { master: self.master, counter: self.cipher.map(|cipher| cipher.counter) }
+    }
+
+    pub fn import(ExportedKeys { master, counter }: ExportedKeys, sending: Direction) -> Self {
+        let mut keys = Self::new(master, counter.is_some(), sending);
+        keys.cipher.iter_mut().zip(counter).for_each(|(cipher, last)| cipher.counter = last);
+        keys
+    }
+
     fn new(master: Key, is_sealed: bool, sending: Direction) -> Self {
         let half = |direction: u8| {
             let cipher = Zeroizing::new(master.derive("cipher", &[&[direction]]).0);

@@ -14,6 +14,7 @@ pub mod wire;
 pub use client::{Client, ClientSettings, Encryption, Front, Standing};
 pub use host::{Conn, Direction, Ending, Event, Failure, Host, Refusal, Traffic};
 pub use server::{Server, ServerSettings, Ticket};
+pub use session::{Departure, MovedSession, MovedStream};
 pub use sessions::Census;
 
 /// The WebSocket subprotocol by which our two ends know each other.

@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::keys::{Exchange, Key};
 use crate::limits::{MAX_LEGS, MAX_SESSIONS, SAFE_PAYLOAD, USUAL_PAYLOAD};
-use crate::session::{Leg, Session, Terms, read_header, send_clear};
+use crate::session::{
+    Departure, Leg, MovedSession, MovedStream, Session, Terms, read_header, send_clear,
+};
 use crate::sessions::{Place, Sessions, Slot};
 use crate::wire::*;
 use crate::{Census, Conn, Direction, Ending, Event, Host, Refusal};
@@ -71,18 +73,20 @@ impl Server {
     pub fn configure(&mut self, settings: ServerSettings, now: Instant, host: &mut impl Host) {
         (self.tokens, self.settings) = (settings.keys.iter().map(Key::token).collect(), settings);
         for slot in self.sessions.slots() {
-            let Session { key, legs, .. } = self.sessions.get(slot);
-            let is_sealed = legs.keys.as_ref().is_some_and(|keys| keys.cipher.is_some());
-            let (may_stay, terms) = (
-                self.allows(key) && (is_sealed || !self.settings.requires_sealing),
-                self.terms(legs.is_extended()),
-            );
+            let session = self.sessions.get(slot);
+            let (may_stay, terms) =
+                (self.may_stay(session), self.terms(session.legs.is_extended()));
             let (session, cx) = &mut self.sessions.enter(slot, now, host);
             session.terms = terms;
             if !may_stay {
                 session.end(cx);
             }
         }
+    }
+
+    fn may_stay(&self, Session { key, legs, .. }: &Session) -> bool {
+        let is_sealed = legs.keys.as_ref().is_some_and(|keys| keys.cipher.is_some());
+        self.allows(key) && (is_sealed || !self.settings.requires_sealing)
     }
 
     fn allows(&self, key: &Key) -> bool {
@@ -288,6 +292,38 @@ impl Server {
         );
         session.attach(Leg { conn, direction: join.direction, place: join.place }, cx);
         Ok(())
+    }
+
+    /// Another process has the listeners. Returns the sessions that can go there, and ends those
+    /// that cannot and have no stream, once they `may_end`.
+    pub fn drain(&mut self, may_end: bool, now: Instant, host: &mut impl Host) -> Vec<Departure> {
+        let slots = self.sessions.slots();
+        let depart = |slot| {
+            let (session, cx) = &mut self.sessions.enter(slot, now, host);
+            let departure = session.depart(cx);
+            if may_end && session.streams() == 0 {
+                session.end(cx);
+            }
+            departure
+        };
+        slots.into_iter().filter_map(depart).collect()
+    }
+
+    /// A session from the process before. It ends at once if it could not begin now.
+    pub fn take_in(
+        &mut self,
+        moved: MovedSession,
+        streams: Vec<(MovedStream, Option<Conn>)>,
+        now: Instant,
+        host: &mut impl Host,
+    ) {
+        let slot = self.insert(Session::arrive(moved, self.terms(true), now));
+        let may_stay = self.may_stay(self.sessions.get(slot));
+        let (session, cx) = &mut self.sessions.enter(slot, now, host);
+        streams.into_iter().for_each(|(stream, socket)| session.take_in(stream, socket, cx));
+        if !may_stay {
+            session.end(cx);
+        }
     }
 
     pub fn end_turn(&mut self, now: Instant, host: &mut impl Host) {

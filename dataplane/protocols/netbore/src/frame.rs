@@ -30,6 +30,8 @@ pub enum Kind {
     Error = 0x40,
     /// Only where it has been negotiated: so many more bytes of body may be sent, in 32 bits.
     Credit = 0x60,
+    /// Only where it has been negotiated: the agent is to make a new link, and keep this one too.
+    Move = 0x61,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +67,7 @@ impl<'a> Frame<'a> {
             0x30 => Some(Kind::Heartbeat),
             0x40 => Some(Kind::Error),
             0x60 => Some(Kind::Credit),
+            0x61 => Some(Kind::Move),
             _ => None,
         };
         Ok(Self { kind, stream: StreamId(u64::from_be_bytes(stream)), payload })

@@ -11,6 +11,7 @@ pub const OFFER: &str = "penstock";
 pub const CREDIT: &str = "credit";
 /// Only with [`CREDIT`].
 pub const UPGRADE: &str = "upgrade";
+pub const MOVE: &str = "move";
 
 /// It has no `Debug`, because it holds a token.
 #[derive(Serialize, Deserialize)]

@@ -14,6 +14,6 @@ mod response;
 mod settings;
 pub mod token;
 
-pub use edge::{Edge, Ticket};
+pub use edge::{Claim, Edge, SpentToken, Ticket};
 pub use host::{Conn, Dropped, Ending, Event, Host, Traffic};
 pub use settings::{Census, Notice, Reservation, Settings, Standing, State};

@@ -44,3 +44,8 @@ pub const MAX_TUNNELS: usize = 1 << 20;
 pub const MAX_SPENT: usize = 1 << 22;
 /// That wait for control to fetch them.
 pub const MAX_NOTICES: usize = 16_384;
+
+/// At an upgrade: how long a viewer waits for its tunnel's agent to come over, and after how long
+/// one that cannot hold two links has its old one cut for that.
+pub const MOVE_WAIT: Duration = Duration::from_secs(15);
+pub const MOVE_PATIENCE: Duration = Duration::from_secs(5);

@@ -23,4 +23,4 @@ pub use host::{Event, Host, Refusal};
 pub use ids::PeerId;
 pub use keys::{InvalidKey, PresharedKey, PrivateKey, PublicKey};
 pub use noise::Initiation;
-pub use peer::Activity;
+pub use peer::{Activity, Live};

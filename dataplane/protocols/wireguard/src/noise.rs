@@ -7,6 +7,7 @@ use aws_lc_rs::agreement::{self, UnparsedPublicKey, X25519};
 use blake2::{Blake2s256, Digest};
 use penstock_aead::{Key, Message, TAG_LEN};
 use penstock_primitives::Path;
+use serde::{Deserialize, Serialize};
 use snow::params::{CipherChoice, DHChoice, HashChoice};
 use snow::resolvers::CryptoResolver;
 use snow::types::{Cipher, Dh, Hash, Random};
@@ -22,7 +23,7 @@ const IDENTIFIER: &[u8] = b"WireGuard v1 zx2c4 Jason@zx2c4.com";
 const PSK_POSITION: usize = 2;
 
 /// A TAI64N time: big-endian, so that bytes compare as times do.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Timestamp([u8; 12]);
 
 impl Timestamp {

@@ -1,4 +1,7 @@
-use penstock_primitives::Instant;
+use penstock_aead::Key;
+use penstock_primitives::{Instant, ReplayWindow, Seen};
+use serde::{Deserialize, Serialize};
+use zeroize::ZeroizeOnDrop;
 
 use crate::ids::Index;
 use crate::limits::{
@@ -6,7 +9,6 @@ use crate::limits::{
     REKEY_AFTER_TIME, REKEY_TIMEOUT, REPLAY_WINDOW,
 };
 use crate::noise::TransportKeys;
-use penstock_primitives::ReplayWindow;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -26,7 +28,48 @@ pub(crate) struct Session {
     asked_for_last_rekey: bool,
 }
 
+/// A session on its way to another process.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Exported {
+    local: u32,
+    remote: u32,
+    keys: ExportedKeys,
+    next_counter: u64,
+    seen: Seen,
+    is_initiator: bool,
+    born: Instant,
+}
+
+#[derive(Serialize, Deserialize, ZeroizeOnDrop)]
+struct ExportedKeys {
+    sending: [u8; 32],
+    receiving: [u8; 32],
+}
+
 impl Session {
+    fn export(&self) -> Exported {
+        let TransportKeys { sending, receiving } = &self.keys;
+        Exported {
+            local: self.local.0,
+            remote: self.remote.0,
+            keys: ExportedKeys { sending: *sending.expose(), receiving: *receiving.expose() },
+            next_counter: self.next_counter,
+            seen: self.window.export(),
+            is_initiator: self.role == Role::Initiator,
+            born: self.born,
+        }
+    }
+
+    fn import(from: &Exported) -> Box<Self> {
+        let (sending, receiving) = (Key::new(&from.keys.sending), Key::new(&from.keys.receiving));
+        let role = if from.is_initiator { Role::Initiator } else { Role::Responder };
+        let keys = TransportKeys { sending, receiving };
+        let mut session = Self::new(role, Index(from.local), Index(from.remote), keys, from.born);
+        session.next_counter = from.next_counter.min(REJECT_AFTER_MESSAGES);
+        session.window = ReplayWindow::import(&from.seen);
+        session
+    }
+
     /// Records the counter of an authentic packet. False if it is a repeat, too old or too great.
     #[inline]
     pub fn accept(&mut self, counter: u64) -> bool {
@@ -86,6 +129,18 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
+    pub fn export(&self) -> [Option<Exported>; 3] {
+        [&self.previous, &self.current, &self.next].map(|own| own.as_deref().map(Session::export))
+    }
+
+    /// Only those whose index can be claimed.
+    pub fn import(from: &[Option<Exported>; 3], mut claim: impl FnMut(Index) -> bool) -> Self {
+        let [previous, current, next] = from
+            .each_ref()
+            .map(|own| own.as_ref().filter(|own| claim(Index(own.local))).map(Session::import));
+        Self { previous, current, next }
+    }
+
     pub fn find(&mut self, index: Index) -> Option<&mut Session> {
         [&mut self.current, &mut self.next, &mut self.previous]
             .into_iter()

@@ -85,6 +85,12 @@ enum Kind {
     Watched,
 }
 
+impl Kind {
+    fn has_packets(self) -> bool {
+        matches!(self, Self::Udp(_) | Self::Tun(_))
+    }
+}
+
 struct File {
     id: FileId,
     fd: Arc<OwnedFd>,
@@ -115,6 +121,8 @@ pub struct Ring {
     retries: VecDeque<Send>,
     /// A wake that came in the middle of a turn, which the next `wait` must not sleep through.
     woken: bool,
+    /// Datagrams and frames are left in the kernel.
+    is_holding: bool,
     stats: Stats,
 }
 
@@ -140,6 +148,7 @@ impl Ring {
             outbox: Outbox::new(),
             retries: VecDeque::with_capacity(MAX_OPERATIONS + MAX_SEGMENTS),
             woken: false,
+            is_holding: false,
             stats: Stats::default(),
         };
         ring.uring.submitter().register_files_sparse(MAX_FILES as u32)?;
@@ -188,6 +197,25 @@ impl Ring {
         let file = self.files.remove(at);
         self.cancel_now(CancelBuilder::fd(Fd(file.fd.as_raw_fd())).all());
         self.register(file.slot, -1);
+    }
+
+    /// Stops reading every UDP socket and TUN queue, or starts again. What has been read still arrives.
+    pub fn hold_packets(&mut self, is_holding: bool) {
+        self.is_holding = is_holding;
+        self.flush();
+        let files = self.files.iter().filter(|file| is_holding && file.kind.has_packets());
+        for token in Vec::from_iter(files.map(|file| Token::Input(file.id, file.kind).encode())) {
+            self.cancel_now(CancelBuilder::user_data(token));
+        }
+        self.flush();
+    }
+
+    /// Whether the kernel has let go of every such file, and all that it read has been taken.
+    pub fn has_stopped_reading(&self) -> bool {
+        let is_packet =
+            |event: &Event| matches!(event, Event::Datagrams { .. } | Event::Frame { .. });
+        self.files.iter().all(|file| file.needs_arming || !file.kind.has_packets())
+            && !self.events.iter().any(is_packet)
     }
 
     /// With -1, the slot is emptied.
@@ -333,7 +361,9 @@ impl Ring {
 
     fn arm(&mut self) {
         let mut queue = self.uring.submission();
-        for file in self.files.iter_mut().filter(|file| file.needs_arming) {
+        let is_due =
+            |file: &&mut File| file.needs_arming && !(self.is_holding && file.kind.has_packets());
+        for file in self.files.iter_mut().filter(is_due) {
             file.needs_arming = false;
             let fd = Fd(file.fd.as_raw_fd());
             let entry = match file.kind {

@@ -106,11 +106,13 @@ impl Forwarder {
         let shared = self.shared.clone();
         let thread = std::thread::Builder::new().name("dns".into());
         let thread = thread.spawn(move || serve(&Arc::new(socket), &listener, &stop, shared))?;
-        if let Some((keep_running, thread)) = self.running.replace((keep_running, thread)) {
-            drop(keep_running);
-            let _ = thread.join();
-        }
+        self.running = Some((keep_running, thread));
         Ok(())
+    }
+
+    /// The thread ends when the queries that it has taken are answered.
+    pub fn stop_listening(&mut self) -> Option<JoinHandle<()>> {
+        self.running.take().map(|(_, thread)| thread)
     }
 
     pub fn counters(&self) -> DnsCounters {
@@ -134,6 +136,9 @@ fn serve(socket: &Arc<UdpSocket>, listener: &TcpListener, stop: &PipeReader, sha
             let reply = Box::new(move |answer: Vec<u8>| drop(socket.send_to(&answer, client)));
             queries.start(Client::Address(client.ip()), buffer[..len].to_vec(), reply);
         }
+    }
+    while queries.is_busy() {
+        queries.turn([]);
     }
 }
 

@@ -60,6 +60,10 @@ impl Server {
         std::array::from_fn(|at| ready[at])
     }
 
+    pub(super) fn is_busy(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
     pub(super) fn start(&mut self, asker: Client, message: Vec<u8>, reply: Reply) {
         let own = self.pending.iter().filter(|pending| pending.query.asker == asker).count();
         if message.len() > MAX_QUERY_LEN

@@ -42,6 +42,10 @@ impl Gateway {
         self.sockets.policy = Some(policy);
     }
 
+    pub fn end_flows(&mut self) {
+        self.nat.retain(|_, _| false, &mut self.sockets);
+    }
+
     #[inline]
     pub fn handle_readable(&mut self, file: FileId) {
         self.is_ready |= file == self.file;

@@ -6,6 +6,7 @@
 mod arrivals;
 mod closing;
 mod dialling;
+mod draining;
 mod input;
 pub mod limits;
 mod moving;
@@ -24,6 +25,7 @@ use std::time::Duration;
 
 pub use closing::Ending;
 pub use dialling::{Target, Upstream};
+pub use draining::Emigrant;
 pub use moving::Traveller;
 use penstock_link::web::Service;
 use penstock_link::{DropReason, RoleCounters};

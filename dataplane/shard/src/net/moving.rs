@@ -10,12 +10,15 @@ use crate::shard::Handover;
 
 #[derive(Default)]
 pub(super) struct Luggage {
-    shard: u8,
+    /// `None` if it is for another process.
+    shard: Option<u8>,
     /// What had it moved, if it is a WebSocket.
     pub message: Option<Vec<u8>>,
     pub text: Option<String>,
     /// The plaintext that follows it.
     pub input: Vec<u8>,
+    /// Its socket and backlog, until the other process is sent them.
+    pub detached: Option<(OwnedFd, Vec<u8>)>,
 }
 
 pub struct Traveller {
@@ -27,6 +30,10 @@ pub struct Traveller {
 impl Net<'_> {
     /// Only while a message is being handled, which the other shard is then given.
     pub fn move_to(&mut self, id: ConnId, shard: u8) {
+        self.detach(id, Some(shard));
+    }
+
+    pub(super) fn detach(&mut self, id: ConnId, shard: Option<u8>) {
         self.flush();
         let conn = &mut self.table.conns[id.0 as usize];
         conn.phase = Phase::Moving(Box::new(Luggage { shard, ..Luggage::default() }));
@@ -35,12 +42,19 @@ impl Net<'_> {
 
     /// An end that it meets meanwhile is met again by the other shard.
     pub(super) fn handle_moving(&mut self, id: ConnId, event: StreamEvent) {
+        let conn = self.conn(id);
+        // The kernel tells an error only once.
+        conn.is_broken |= matches!(event, StreamEvent::Broken(_) | StreamEvent::Ended(Some(_)));
         let (StreamEvent::Detached(socket, backlog), Phase::Moving(luggage)) =
-            (event, &self.conn(id).phase)
+            (event, &mut conn.phase)
         else {
             return;
         };
-        let shard = luggage.shard;
+        let Some(shard) = luggage.shard else {
+            luggage.detached = Some((socket, backlog));
+            self.take_stream(id);
+            return;
+        };
         self.take_stream(id);
         let traveller = Traveller { conn: self.take(id), socket, backlog };
         self.table.travellers.push((shard, Box::new(traveller)));

@@ -5,6 +5,7 @@ mod door;
 mod echo;
 mod half_tunnel;
 mod netbore;
+mod succession;
 
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -20,6 +21,7 @@ use penstock_primitives::{Instant, Placement};
 use penstock_ring::{ListenerId, Ring, SetupError, StreamEvent, Waker};
 use penstock_websocket::http::{Refusal, Request};
 use penstock_websocket::proxy::Visitor;
+pub use succession::Sweep;
 
 use crate::commons::Commons;
 use crate::egress::Policy;
@@ -45,6 +47,8 @@ pub enum Owner {
     /// A leg that has no session yet.
     HalfTunnelArrival(Box<Ticket>),
     HalfTunnelServer,
+    /// A leg whose session is on its way to another process.
+    HalfTunnelParted,
     /// A program that the client has not been told of yet.
     HalfTunnelFront(SocketAddr),
     HalfTunnelClient,
@@ -107,6 +111,10 @@ impl Handler for Services {
                 self.half_tunnel.handle_server(net, conn, Some(ticket), event)
             }
             Owner::HalfTunnelServer => self.half_tunnel.handle_server(net, conn, None, event),
+            Owner::HalfTunnelParted if matches!(event, Event::Closed(_)) => {
+                self.half_tunnel.forget_parted(conn)
+            }
+            Owner::HalfTunnelParted => {}
             Owner::HalfTunnelFront(address) => self.half_tunnel.accept(net, conn, *address),
             Owner::HalfTunnelClient => self.half_tunnel.handle_client(net, conn, event),
             Owner::NetboreArrival(ticket) => self.netbore.handle(net, conn, Some(ticket), event),

@@ -33,6 +33,11 @@ impl Service {
         self.edge.reserve(name, reservation, &mut Port(net, &mut self.drops));
     }
 
+    pub fn drain(&mut self, net: &mut Net<'_>, sweep: &super::Sweep) {
+        let port = &mut Port(net, &mut self.drops);
+        self.edge.drain(sweep.is_quiet, sweep.has_arrivals, &sweep.wanted, port);
+    }
+
     pub fn upgrade(request: &Request<'_>) -> Upgrade {
         let (ticket, protocol) = Ticket::of(request);
         Upgrade {

@@ -1,10 +1,12 @@
 //! WireGuard on a shard: between its UDP sockets and its TUN queue, or its NAT.
 
+mod bridge;
 mod exit;
 mod orders;
 mod port;
 mod rootless;
 mod roster;
+mod succession;
 
 pub use exit::ExitPolicy;
 pub use orders::Order;
@@ -17,6 +19,7 @@ pub use port::entropy;
 use port::{Port, PortState};
 pub use roster::Roster;
 use rustix::io::Errno;
+pub use succession::Stage;
 
 use crate::account::Direction;
 use crate::cohort::Shares;
@@ -44,6 +47,8 @@ pub struct Service {
     shard: u8,
     pools: Pools,
     shares: Shares,
+    pub stage: Stage,
+    bridges: bridge::Bridges,
 }
 
 struct Pools {
@@ -65,7 +70,8 @@ impl Service {
             tun: ring.add_pool(TUN_BUFFERS, Ring::LARGEST_BUFFER)?,
         };
         let (device, shard) = (Device::new(placement, seeds), placement.shard);
-        Ok(Self { device, port: PortState::default(), shard, pools, shares: Shares::default() })
+        let (port, shares, stage, bridges) = Default::default();
+        Ok(Self { device, port, shard, pools, shares, stage, bridges })
     }
 
     /// One read from the TUN queue.
@@ -97,6 +103,7 @@ impl Service {
 
     pub fn handle_handover(&mut self, handover: Handover, bytes: &mut [u8], io: &mut Io) {
         match handover {
+            _ if self.stage != Stage::Serving => self.port.count_drops(DropReason::NoSession, 1),
             Handover::Datagrams { stride, path } => {
                 self.handle_datagrams(bytes, None, stride, path, io)
             }
@@ -119,6 +126,9 @@ impl Service {
         path: Path,
         io: &mut Io,
     ) {
+        if self.stage != Stage::Serving {
+            return self.port.count_drops(DropReason::NoSession, 1);
+        }
         // An endpoint inside the tunnel would have us encrypt our own output, for ever.
         if self.port.exit.as_ref().is_some_and(|exit| exit.is_client(path.remote.ip())) {
             return self
@@ -174,6 +184,9 @@ impl Service {
 
     #[inline]
     fn send(&mut self, peer: PeerId, mut segments: Segments<'_>, io: &mut Io) {
+        if self.stage != Stage::Serving {
+            return self.send_to_heir(segments, io);
+        }
         let account = &self.port.accounts[peer.slot as usize];
         let (count, len) =
             (segments.count() as u64, segments.run().map_or(0, |run| run.len) as u64);
@@ -196,16 +209,24 @@ impl Service {
     }
 
     pub fn end_turn(&mut self, io: &mut Io) {
-        self.end_rootless_turn(io);
+        if self.stage != Stage::Held {
+            self.end_rootless_turn(io);
+        }
         let now = io.now;
         let mut port = Port::new(&mut self.port, io);
         port.flush();
-        self.device.handle_timeout(now, &mut port);
+        if self.stage == Stage::Serving {
+            self.device.handle_timeout(now, &mut port);
+        }
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
         let rootless = self.port.rootless.as_ref().and_then(|own| own.gateway.poll_timeout());
-        self.device.poll_timeout().into_iter().chain(rootless).min()
+        match self.stage {
+            Stage::Serving => self.device.poll_timeout().into_iter().chain(rootless).min(),
+            Stage::Held => None,
+            Stage::Draining => rootless,
+        }
     }
 
     /// Up to `limit` of the peers that have been active since they were last returned.
@@ -214,18 +235,7 @@ impl Service {
             self.device.mark_all_changed();
         }
         let changed = std::iter::from_fn(|| self.device.poll_changed()).take(limit);
-        let report = changed.map(|(id, key, activity)| {
-            let activity = Activity {
-                endpoint: activity.path.map(Into::into),
-                local_address: activity.path.and_then(|path| path.local),
-                last_handshake: activity.last_handshake,
-                received_bytes: activity.received_bytes,
-                sent_bytes: activity.sent_bytes,
-                used_bytes: self.port.accounts[id.slot as usize].used_bytes,
-            };
-            (key, activity)
-        });
-        report.collect()
+        changed.map(|(id, key, activity)| (key, self.port.report(id, activity))).collect()
     }
 
     pub fn counters(&mut self, io: &mut Io) -> RoleCounters {

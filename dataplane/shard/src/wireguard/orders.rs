@@ -122,14 +122,8 @@ impl Service {
         };
         self.device.set_peer(id, &settings, now);
         // Where the peer was last seen is a better guess than where it was configured.
-        if let Some(history @ Activity { endpoint: Some(remote), .. }) = history {
-            let activity = penstock_wireguard::Activity {
-                path: Some(Path { local: history.local_address, ..remote.into() }),
-                last_handshake: history.last_handshake,
-                received_bytes: history.received_bytes,
-                sent_bytes: history.sent_bytes,
-            };
-            self.device.restore(id, activity, now);
+        if let Some(history) = history.filter(|history| history.endpoint.is_some()) {
+            self.device.restore(id, history.into(), now);
         } else if let Some(endpoint) = peer.endpoint {
             self.device.set_endpoint(id, endpoint.into(), now, &mut port);
         }

@@ -1,6 +1,6 @@
 //! The world as the WireGuard state machine sees it from a shard.
 
-use penstock_link::{DropReason, RoleCounters};
+use penstock_link::{Activity, DropReason, RoleCounters};
 use penstock_packet::{Coalescer, Frame, Ip, Offload, tcp};
 use penstock_primitives::Path;
 use penstock_ring::{FileId, Origin, Ring, Span};
@@ -41,6 +41,17 @@ pub struct PortState {
 impl PortState {
     pub fn count_drops(&mut self, reason: DropReason, packets: usize) {
         self.counters.count_drops(reason, packets as u64);
+    }
+
+    pub fn report(&self, id: PeerId, activity: penstock_wireguard::Activity) -> Activity {
+        Activity {
+            endpoint: activity.path.map(Into::into),
+            local_address: activity.path.and_then(|path| path.local),
+            last_handshake: activity.last_handshake,
+            received_bytes: activity.received_bytes,
+            sent_bytes: activity.sent_bytes,
+            used_bytes: self.accounts[id.slot as usize].used_bytes,
+        }
     }
 
     pub fn collect_losses(&mut self, ring: &mut Ring) {

@@ -65,7 +65,7 @@ struct ToPeer<'a> {
 impl Link for ToPeer<'_> {
     #[inline]
     fn backlog(&mut self) -> usize {
-        self.sent
+        self.sent + self.service.bridges.backlog(self.io)
     }
 
     #[inline]
@@ -92,6 +92,7 @@ impl Service {
             self.handle_frame(Offload::default(), packet, true, io);
         }
         bytes.clear();
+        self.send_to_forebear(&mut gateway.nat.diverted, io);
         gateway.poll(now);
         while let Some(guest) = gateway.nat.poll_due() {
             let peer = PeerId { shard: self.shard, slot: guest.0 };

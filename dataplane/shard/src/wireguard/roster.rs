@@ -1,6 +1,6 @@
 //! The main thread's list of peers: who owns each, and what a change means for the shards.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
@@ -15,6 +15,8 @@ pub struct Roster {
     slots: Vec<Slots>,
     cohorts: Cohorts,
     snapshot: u32,
+    /// At an upgrade, the shard that each peer has in the old process, and its activity there.
+    pub inherited: HashMap<PublicKey, (u8, Activity)>,
 }
 
 struct Entry {
@@ -39,7 +41,12 @@ impl Roster {
             slots: vec![Slots::default(); shards],
             cohorts: Cohorts::default(),
             snapshot: 0,
+            inherited: HashMap::new(),
         }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
     }
 
     pub fn id_of(&self, key: &PublicKey) -> Option<PeerId> {
@@ -47,9 +54,11 @@ impl Roster {
     }
 
     pub fn set(&mut self, mut peer: Peer, history: Activity) -> Result<Order> {
+        let seat = self.inherited.remove(&peer.public_key);
+        let history = seat.map_or(history, |(_, activity)| activity);
         let id = match self.id_of(&peer.public_key) {
             Some(id) => id,
-            None => self.allocate()?,
+            None => self.allocate(seat.map(|(shard, _)| shard))?,
         };
         let routes = peer.allowed_ips.as_slice().into();
         let entry = Entry { id, routes, endpoint: peer.endpoint, snapshot: self.snapshot };
@@ -82,11 +91,13 @@ impl Roster {
         stale.iter().filter_map(|key| self.remove(key)).collect()
     }
 
-    /// A slot on the shard with the fewest peers.
-    fn allocate(&mut self) -> Result<PeerId> {
+    /// A slot on the `wanted` shard, or else on the one with the fewest peers.
+    fn allocate(&mut self, wanted: Option<u8>) -> Result<PeerId> {
         // A snapshot can add a full set of peers before it removes the old one.
         ensure!(self.entries.len() < 2 * MAX_PEERS, "there are too many peers");
-        let load = |(_, slots): &(usize, &mut Slots)| slots.end as usize - slots.free.len();
+        let load = |(shard, slots): &(usize, &mut Slots)| {
+            (wanted != Some(*shard as u8), slots.end as usize - slots.free.len())
+        };
         let (shard, slots) = self.slots.iter_mut().enumerate().min_by_key(load).expect("a shard");
         let slot = slots.free.pop().unwrap_or_else(|| {
             slots.end += 1;

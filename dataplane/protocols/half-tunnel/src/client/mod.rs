@@ -127,6 +127,11 @@ impl Client {
         self.next_dial().into_iter().chain(self.sessions.poll_timeout()).min()
     }
 
+    /// Whether no program is using it.
+    pub fn is_idle(&self) -> bool {
+        self.programs.is_empty() && self.sessions.census().streams == 0
+    }
+
     /// Closes all that it has.
     pub fn stop(mut self, now: Instant, host: &mut impl Host) {
         self.end_session(now, host);

@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Refusal;
 use crate::limits::{ACK_AFTER, MAX_PACKETS, MIN_WINDOW};
 
+#[derive(Serialize, Deserialize)]
 pub struct Incoming {
     /// The first packet's number and the next's, which here does not wrap.
     first: u64,

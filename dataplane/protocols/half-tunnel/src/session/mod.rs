@@ -3,6 +3,7 @@
 mod extended;
 mod incoming;
 mod legs;
+mod moving;
 mod outgoing;
 mod plain;
 mod stream;
@@ -11,6 +12,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 pub use legs::{Leg, Legs, send_clear};
+pub use moving::{Departure, MovedSession, MovedStream};
 use penstock_primitives::Instant;
 use stream::Stream;
 

@@ -3,10 +3,12 @@
 use std::collections::VecDeque;
 
 use penstock_primitives::{append, pieces};
+use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_PACKETS, MIN_WINDOW};
 use crate::wire::{ABORT, DATA};
 
+#[derive(Serialize, Deserialize)]
 pub struct Outgoing {
     /// The payloads of `packets`, then data that has not been cut yet.
     bytes: VecDeque<u8>,

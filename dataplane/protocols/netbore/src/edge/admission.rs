@@ -53,7 +53,7 @@ fn digest(parts: &[&str]) -> Digest {
 /// Tokens that have bound a tunnel, with when they expire.
 #[derive(Default)]
 pub(super) struct Spent {
-    until: HashMap<Digest, u64>,
+    pub until: HashMap<Digest, u64>,
     /// It is swept when it has grown to the first, but not twice in a second.
     sweep_at: (usize, u64),
 }

@@ -9,9 +9,10 @@ use penstock_websocket::http::Refusal;
 use serde::Deserialize;
 
 use super::admission::{CONFLICT, Grant};
+use super::upgrade::Mobility;
 use super::{Edge, Place, Ticket, TunnelKey, ViewerKey};
 use crate::frame::{self, Fault, Frame, HEADER_LEN, Kind, StreamId, code};
-use crate::handshake::{CREDIT, Handshake, Limits, OFFER, Offer, Response, UPGRADE};
+use crate::handshake::{CREDIT, Handshake, Limits, MOVE, OFFER, Offer, Response, UPGRADE};
 use crate::limits::{DEAF_BACKLOG, FIRST_WINDOW, LINK_WINDOW, M1_STREAMS};
 use crate::{Conn, Dropped, Ending, Event, Host, name};
 
@@ -19,6 +20,7 @@ pub(super) struct Link {
     pub conn: Conn,
     pub has_credit: bool,
     pub has_upgrade: bool,
+    pub mobility: Mobility,
     pub max_streams: u32,
     pub first_window: u32,
     pub last_stream: StreamId,
@@ -113,6 +115,7 @@ impl Edge {
         let (Applicant { conn, grant, offer }, settings) = (applicant, &self.settings);
         let offers = |name| offer.extensions.iter().any(|offered| offered == name);
         let (has_credit, has_upgrade) = (offers(CREDIT), offers(CREDIT) && offers(UPGRADE));
+        let can_move = offers(MOVE);
         let max_streams = offer.max_streams.filter(|_| has_credit).unwrap_or(M1_STREAMS);
         let first_window = if has_credit { FIRST_WINDOW } else { u32::MAX };
         let limits = Limits {
@@ -122,7 +125,11 @@ impl Edge {
             heartbeat_interval_seconds: (settings.heartbeat_timeout.as_secs() / 3).max(1),
             heartbeat_timeout_seconds: settings.heartbeat_timeout.as_secs(),
         };
-        let agreed = [has_credit.then_some(CREDIT), has_upgrade.then_some(UPGRADE)];
+        let agreed = [
+            has_credit.then_some(CREDIT),
+            has_upgrade.then_some(UPGRADE),
+            can_move.then_some(MOVE),
+        ];
         let response = Response {
             tunnel_id: self.tunnels[key.0].id.clone(),
             limits: Some(limits),
@@ -137,6 +144,7 @@ impl Edge {
             conn,
             has_credit,
             has_upgrade,
+            mobility: if can_move { Mobility::Able } else { Mobility::Unable },
             max_streams: limits.max_concurrent_streams,
             first_window: limits.stream_window_bytes,
             last_stream,
@@ -146,6 +154,7 @@ impl Edge {
             last_frame: now.instant,
         }));
         self.tunnel_timers.wake_by(key.0 as u32, now.instant + settings.heartbeat_timeout);
+        self.tunnels[key.0].is_awaited = false;
         self.spent.add(&grant);
         self.place(conn, Some(Place::Agent(key)));
         self.census.connections += 1;
@@ -224,7 +233,7 @@ impl Edge {
             let Frame { kind, stream, payload } = Frame::take(&mut message)?;
             let link = self.link(key);
             match (kind, stream) {
-                (None, _) => {}
+                (None | Some(Kind::Move), _) => {}
                 (Some(Kind::Credit), _) if !link.has_credit => {}
                 (Some(Kind::Heartbeat), StreamId::CONNECTION) => {
                     if host.backlog(link.conn) < LINK_WINDOW {

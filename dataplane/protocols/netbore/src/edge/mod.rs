@@ -5,6 +5,7 @@ mod agents;
 mod download;
 mod streams;
 mod tunnels;
+mod upgrade;
 mod upload;
 
 pub use admission::Ticket;
@@ -13,6 +14,7 @@ use penstock_primitives::{Instant, Placement, Wheel};
 use slab::Slab;
 use streams::Viewer;
 use tunnels::Tunnel;
+pub use upgrade::{Claim, SpentToken};
 
 use crate::{Census, Conn, Event, Host, Notice, Settings, Traffic};
 
@@ -32,6 +34,8 @@ pub struct Edge {
     /// Tunnels whose waiting viewers may have room.
     due: Vec<TunnelKey>,
     spent: admission::Spent,
+    /// Another process takes the new connections.
+    is_draining: bool,
     notices: Vec<Notice>,
     /// Numbers the viewers that wait.
     arrivals: u64,
@@ -67,6 +71,7 @@ impl Edge {
             viewer_timers: Wheel::default(),
             due: Vec::new(),
             spent: admission::Spent::default(),
+            is_draining: false,
             notices: Vec::new(),
             arrivals: 0,
             json: Vec::new(),

@@ -94,13 +94,14 @@ impl Edge {
         let (now, most) = (host.now().instant, self.settings.max_request_body.unwrap_or(u64::MAX));
         let (asked, body) = request::translate(request, visitor, most, &mut self.json)
             .map_err(|refusal| (refusal, Dropped::BadRequest))?;
+        let asked = Asked { keeps_alive: asked.keeps_alive && !self.is_draining, ..asked };
         let find = |name: &str| self.by_name.get(name).copied();
         let tunnel = name::under(request.host(), &self.settings.domain)
             .and_then(|name| find(name).or_else(|| find(&name.to_ascii_lowercase())))
             .filter(|key| self.is_routed(&self.tunnels[key.0], now))
             .ok_or((NOT_FOUND, Dropped::UnknownName))?;
         let own = &self.tunnels[tunnel.0];
-        if own.link.is_none() && self.settings.agent_wait.is_zero() {
+        if own.link.is_none() && self.agent_wait(own, now).is_zero() {
             return Err((NO_AGENT, Dropped::NoAgent));
         } else if own.waiting.len() >= MAX_WAITING {
             return Err((BUSY, Dropped::Full));
@@ -154,7 +155,7 @@ impl Edge {
         while let Some(own) = self.tunnels.get(tunnel.0)
             && let Some((_, &key)) = own.waiting.first_key_value()
         {
-            if own.link.is_none() && self.settings.agent_wait.is_zero() {
+            if own.link.is_none() && self.agent_wait(own, host.now().instant).is_zero() {
                 host.count(Dropped::NoAgent);
                 self.fail(key, NO_AGENT, None, host);
             } else if !self.has_room(tunnel, host) {
@@ -283,7 +284,7 @@ impl Edge {
         let (viewer, settings) = (&self.viewers[key.0], &self.settings);
         let patience = match viewer.stage {
             Stage::Waiting(..) if self.tunnels[viewer.tunnel.0].link.is_none() => {
-                settings.agent_wait
+                self.agent_wait(&self.tunnels[viewer.tunnel.0], viewer.moved_at)
             }
             Stage::Waiting(..) => STREAM_WAIT,
             _ if viewer.framing == Some(Framing::Upgraded) => settings.websocket_idle_timeout,

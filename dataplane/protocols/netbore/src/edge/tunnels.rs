@@ -24,6 +24,8 @@ pub(super) struct Tunnel {
     pub link: Option<Box<Link>>,
     /// `None` until it has had an agent.
     pub down_since: Option<Instant>,
+    /// Its agent is on its way from the process that served before this one.
+    pub is_awaited: bool,
     /// With when the present agent was pinged for it.
     pub contender: Option<Box<(Applicant, Instant)>>,
     /// In the order that they came.
@@ -86,15 +88,17 @@ impl Edge {
 
     #[inline]
     pub(super) fn is_routed(&self, tunnel: &Tunnel, now: Instant) -> bool {
-        tunnel.link.is_some() || tunnel.down_since.is_none_or(|at| now < at + self.settings.grace)
+        tunnel.link.is_some() || tunnel.down_since.is_none_or(|at| now < at + self.grace(tunnel))
     }
 
     /// It is made, with `id`, if there is none.
     pub(super) fn tunnel_named(&mut self, name: &str, id: &str) -> TunnelKey {
         *self.by_name.entry(name.into()).or_insert_with(|| {
-            let (reservation, link, down_since, contender, waiting) = Default::default();
+            let (reservation, link, down_since, is_awaited, contender, waiting) =
+                Default::default();
             let (name, id) = (name.into(), id.into());
-            let tunnel = Tunnel { name, id, reservation, link, down_since, contender, waiting };
+            let tunnel =
+                Tunnel { name, id, reservation, link, down_since, is_awaited, contender, waiting };
             TunnelKey(self.tunnels.insert(tunnel))
         })
     }
@@ -128,9 +132,10 @@ impl Edge {
     }
 
     pub(super) fn handle_tunnel_timeout(&mut self, key: TunnelKey, host: &mut impl Host) {
+        let grace = self.grace(&self.tunnels[key.0]);
         let (now, tunnel) = (host.now().instant, &mut self.tunnels[key.0]);
         let Some(link) = &mut tunnel.link else {
-            let end = tunnel.down_since.map(|at| at + self.settings.grace);
+            let end = tunnel.down_since.map(|at| at + grace);
             match end.filter(|_| tunnel.reservation.is_none()) {
                 Some(end) if now < end => self.tunnel_timers.wake_by(key.0 as u32, end),
                 Some(_) => {

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use limits::{CLAIM_RATE, PUNCH_RATE, SOURCE_RATE, SWEEP_EVERY, SYNC_EVERY, SYNC_LIFE};
 use penstock_primitives::{Instant, Path, Rate, Sources};
 use serde::{Deserialize, Serialize};
-use table::Table;
+use table::{Sighting, Table};
 use wire::Message;
 
 use crate::NodeId;
@@ -69,7 +69,15 @@ pub enum News<'a> {
     Peer(SocketAddr, &'a [[u8; 4]]),
 }
 
-struct Peer {
+/// What a beacon has learned, on its way to another process.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Learned {
+    Node(Sighting),
+    Peer(Peer),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Peer {
     address: SocketAddr,
     /// Sorted.
     nodes: Vec<[u8; 4]>,
@@ -122,6 +130,23 @@ impl Beacon {
             if self.peers.iter().all(|peer| peer.address != address) {
                 self.peers.push(Peer { address, nodes: Vec::new(), until: Instant::default() });
                 self.next_sync = Instant::default();
+            }
+        }
+    }
+
+    /// This shard's share. Every shard of the other process is to be given all shares.
+    pub fn export(&self, now: Instant) -> impl Iterator<Item = Learned> {
+        let nodes = self.table.export(now).filter(|seen| self.owner(seen.node) == self.shard);
+        let peers = self.peers.iter().filter(|_| self.shard == 0).cloned();
+        nodes.map(Learned::Node).chain(peers.map(Learned::Peer))
+    }
+
+    pub fn import(&mut self, learned: &Learned, now: Instant) {
+        match learned {
+            Learned::Node(seen) => self.table.import(*seen, now),
+            Learned::Peer(peer) => {
+                let own = self.peers.iter_mut().filter(|own| own.address == peer.address);
+                own.for_each(|own| own.clone_from(peer));
             }
         }
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use penstock_primitives::{Bucket, Instant, Path};
+use serde::{Deserialize, Serialize};
 
 use super::Refusal;
 use super::limits::{ENTRY_LIFE, MAX_NODES, STICKY, STICKY_PORT};
@@ -21,6 +22,15 @@ pub(super) struct Entry {
     heard: u32,
     pub relayed: Bucket,
     pub punches: Bucket,
+}
+
+/// An entry on its way to another process.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Sighting {
+    pub(super) node: NodeId,
+    path: Path,
+    refreshed: u32,
+    heard: u32,
 }
 
 #[derive(Default)]
@@ -123,6 +133,17 @@ impl Table {
                 punches,
             },
         );
+    }
+
+    pub fn export(&self, now: Instant) -> impl Iterator<Item = Sighting> {
+        self.entries.iter().filter_map(move |(&node, &Entry { refreshed, heard, .. })| {
+            Some(Sighting { node, path: self.path_to(node, now)?, refreshed, heard })
+        })
+    }
+
+    pub fn import(&mut self, Sighting { node, path, refreshed, heard }: Sighting, now: Instant) {
+        self.set(node, path, now);
+        self.entries.entry(node).and_modify(|own| (own.refreshed, own.heard) = (refreshed, heard));
     }
 
     pub fn sweep(&mut self, now: Instant) {

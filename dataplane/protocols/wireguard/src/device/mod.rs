@@ -17,7 +17,7 @@ use crate::gate::Gate;
 use crate::limits::{HANDSHAKES_PER_TURN, TIMERS_PER_TURN};
 use crate::noise::KeyPair;
 use crate::peer::{Context, Identity, Peer};
-use crate::{Activity, Host, PeerId, PresharedKey, PrivateKey, PublicKey};
+use crate::{Activity, Host, Live, PeerId, PresharedKey, PrivateKey, PublicKey};
 
 const DEFAULT_MTU: usize = 1420;
 
@@ -131,6 +131,31 @@ impl Device {
             peer.activity = activity;
             peer.wake(now);
         });
+    }
+
+    pub fn public_key(&self) -> Option<PublicKey> {
+        self.cx.identity.as_ref().map(|identity| identity.keys.public)
+    }
+
+    /// Whether a handshake message waits for its key exchange.
+    pub fn has_waiting(&self) -> bool {
+        !self.gate.is_empty()
+    }
+
+    /// This shard's peers that have an endpoint. The others have no more than their settings.
+    pub fn export(&self) -> impl Iterator<Item = (PeerId, PublicKey, Activity, Live)> {
+        let known = self.peers.iter().flatten().filter(|peer| peer.activity.path.is_some());
+        known.map(|peer| (peer.id, peer.key, peer.activity, peer.export()))
+    }
+
+    /// From a device with our key, whose shard of this number had the peer. `None` if this
+    /// shard does not have it.
+    pub fn import(&mut self, key: &PublicKey, activity: Activity, live: Live) -> Option<PeerId> {
+        self.with_peer(*self.directory.get(key)?, |peer, cx| {
+            peer.activity = activity;
+            peer.import(cx, live);
+            peer.id
+        })
     }
 
     /// The caller removes the peer's routes too.

@@ -63,6 +63,11 @@ impl Context {
         }
     }
 
+    /// False if it is taken.
+    pub fn reclaim(&mut self, index: Index, slot: u32) -> bool {
+        *self.indices.entry(index).or_insert(slot) == slot
+    }
+
     pub fn release(&mut self, index: Index) {
         self.indices.remove(&index);
     }

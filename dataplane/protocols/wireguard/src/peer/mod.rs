@@ -2,12 +2,14 @@
 
 mod context;
 mod handshake;
+mod live;
 mod transport;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 pub(crate) use context::{Context, Identity};
+pub use live::Live;
 use penstock_primitives::{Instant, Now, Path};
 pub(crate) use transport::Batch;
 

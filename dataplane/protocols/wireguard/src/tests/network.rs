@@ -1,6 +1,7 @@
 //! Whole runs on a bad network. A failure names the seed that replays it.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -11,7 +12,7 @@ use crate::wire;
 const CLIENTS: usize = 4;
 
 #[test]
-fn loss_duplication_and_reordering_never_repeat_a_packet_or_a_nonce() {
+fn loss_duplication_reordering_and_upgrades_never_repeat_a_packet_or_a_nonce() {
     for seed in 0..25 {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut network = Network::new(seed, &[rng.random_range(1..=5), 1, 2, 1, 3]);
@@ -28,6 +29,11 @@ fn loss_duplication_and_reordering_never_repeat_a_packet_or_a_nonce() {
             network.send(from, to, &number.to_be_bytes());
             if rng.random_bool(0.01) {
                 network.nodes[client].address.set_port(rng.random());
+            }
+            if seed % 2 == 1 && rng.random_bool(0.05) {
+                network.upgrade(A, |network| {
+                    (1..=CLIENTS).for_each(|client| network.introduce(A, client, client as u8, 0))
+                });
             }
             let pause = if rng.random_bool(0.005) { 200_000 } else { 800 };
             network.run(millis(rng.random_range(0..pause)));
@@ -72,6 +78,34 @@ fn crossed_initiations_lose_nothing() {
         network.run(secs(1));
     }
     assert_eq!((network.payloads(A).len(), network.payloads(B).len()), (400, 400));
+}
+
+#[test]
+fn an_upgrade_at_any_moment_of_a_handshake_loses_nothing_and_lets_no_replay_in() {
+    for (node, other) in [(A, B), (B, A)] {
+        for moment in 0..8 {
+            let mut network = Network::pair();
+            // The second round comes when a rekey is due.
+            for round in [0, 121] {
+                network.run_until(secs(round));
+                network.send(A, B, b"ping");
+                network.run(Duration::from_micros(500 * moment + 250));
+                network.upgrade(node, |network| network.introduce(node, other, 0, 0));
+                network.run(secs(1));
+                network.send(B, A, b"pong");
+                network.run(secs(1));
+            }
+            network.upgrade(node, |network| network.introduce(node, other, 0, 0));
+            let sent = network.log.len();
+            for datagram in network.log.clone().iter().filter(|datagram| datagram.from == other) {
+                network.inject(node, datagram.source, &datagram.bytes);
+            }
+            network.run(millis(100));
+            assert_eq!(network.log.len(), sent, "{node} at {moment}");
+            assert_eq!(network.payloads(A), [b"pong"; 2], "{node} at {moment}");
+            assert_eq!(network.payloads(B), [b"ping"; 2], "{node} at {moment}");
+        }
+    }
 }
 
 #[test]

@@ -224,6 +224,25 @@ impl Network {
         }
     }
 
+    /// Puts new devices in a node's place. `introduce` gives them their peers.
+    pub fn upgrade(&mut self, node: usize, introduce: impl FnOnce(&mut Self)) {
+        let (shards, cookies) = (self.nodes[node].shards.len() as u8, self.rng.random());
+        let new = (0..shards).map(|shard| {
+            let mut device =
+                Device::new(Placement { shard, shards }, Seeds { own: self.rng.random(), cookies });
+            device.set_private_key(Some(&private_key(node)), self.now);
+            device
+        });
+        let new = new.collect();
+        let old = std::mem::replace(&mut self.nodes[node].shards, new);
+        introduce(self);
+        for (old, new) in old.iter().zip(&mut self.nodes[node].shards) {
+            for (id, key, activity, live) in old.export() {
+                assert_eq!(new.import(&key, activity, live), Some(id));
+            }
+        }
+    }
+
     pub fn point(&mut self, node: usize, other: usize) {
         let endpoint = Path::to(self.nodes[other].address);
         let node = &mut self.nodes[node];

@@ -72,6 +72,17 @@ impl Service {
         port.sockets.replace(group, self.placement.shard, [port.pool; 2], ring);
     }
 
+    /// The port is another process's, so its peer connections cannot drain.
+    pub fn give_up_port(&mut self, net: &mut Net<'_>) {
+        let channels =
+            self.tunnels.iter().filter(|(_, it)| matches!(it.carrier, Carrier::Channel(_)));
+        for id in Vec::from_iter(channels.map(|(id, _)| GuestId(id as u32))) {
+            self.remove(net, id, Some(Ending::Code(close::GOING_AWAY, "upgrading")));
+        }
+        self.settings.webrtc = None;
+        self.replace_sockets(net, &[]);
+    }
+
     #[inline]
     pub fn reads(&self, file: FileId) -> bool {
         self.port.sockets.has(file)

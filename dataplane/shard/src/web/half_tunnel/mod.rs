@@ -1,5 +1,6 @@
 //! Half-Tunnel on a shard. The server is on all of them, and the client on the first.
 
+mod moving;
 mod port;
 
 use std::collections::BTreeMap;
@@ -56,17 +57,19 @@ pub struct Service {
     served: Tally,
     client: Option<(Client, Arc<ClientPlan>)>,
     carried: Tally,
+    moves: moving::Moves,
 }
 
 impl Service {
     pub fn new(placement: Placement) -> Self {
-        let (served, carried) = Default::default();
+        let (served, carried, moves) = Default::default();
         Self {
             server: Server::new(placement, entropy()),
             is_serving: false,
             served,
             client: None,
             carried,
+            moves,
         }
     }
 
