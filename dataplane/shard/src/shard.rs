@@ -226,7 +226,10 @@ impl Shard {
             Order::Forwarder(is_on) => self.bibeam.is_forwarder = is_on,
             Order::Beacon(ref order) => self.beacon.obey(order, &mut self.io),
             Order::Pilot(ref order) => self.pilot.obey(order, &mut self.io),
-            Order::Serve => self.resume(),
+            Order::Serve => {
+                self.web.take_over(&self.io);
+                self.resume();
+            }
             Order::Web(ref order) => self.web.obey(order, &mut self.io),
         }
     }

@@ -43,5 +43,7 @@ pub const FIRST_REPLY_AFTER: Duration = Duration::from_millis(5);
 
 /// For the second leg.
 pub const PAIRING_TIMEOUT: Duration = Duration::from_secs(15);
+/// For a session to come from the old process of an upgrade.
+pub const MOVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Between a busy session's chores.
 pub const TICK: Duration = Duration::from_millis(500);

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use crate::keys::{Exchange, Key};
-use crate::limits::{MAX_LEGS, MAX_SESSIONS, SAFE_PAYLOAD, USUAL_PAYLOAD};
+use crate::limits::{MAX_LEGS, MAX_SESSIONS, MOVE_TIMEOUT, SAFE_PAYLOAD, USUAL_PAYLOAD};
 use crate::session::{
     Departure, Leg, MovedSession, MovedStream, Session, Terms, read_header, send_clear,
 };
@@ -60,13 +60,23 @@ pub struct Server {
     tokens: Vec<String>,
     sessions: Sessions,
     by_id: HashMap<SessionId, Slot>,
+    /// Until then, a session that is not here may be in the other process of an upgrade.
+    unsure_until: Instant,
     rng: StdRng,
 }
 
 impl Server {
     pub fn new(placement: Placement, seed: [u8; 32]) -> Self {
-        let (settings, tokens, sessions, by_id) = Default::default();
-        Self { placement, settings, tokens, sessions, by_id, rng: StdRng::from_seed(seed) }
+        let (settings, tokens, sessions, by_id, unsure_until) = Default::default();
+        Self {
+            placement,
+            settings,
+            tokens,
+            sessions,
+            by_id,
+            unsure_until,
+            rng: StdRng::from_seed(seed),
+        }
     }
 
     /// Sessions that could not begin now are ended.
@@ -192,7 +202,9 @@ impl Server {
             _ if greeted.is_some() && greeted != known => Err(Refusal::WrongSender),
             (true, JOIN, Some(slot)) => self.join(leg, ticket, slot, payload, now, host),
             (true, JOIN, None) => {
-                send_clear(leg, Header::control(GONE, id), [&[], &[]], host);
+                if now >= self.unsure_until {
+                    send_clear(leg, Header::control(GONE, id), [&[], &[]], host);
+                }
                 Err(Refusal::ClosedPort)
             }
             (_, _, None) if self.sessions.len() >= MAX_SESSIONS => Err(Refusal::TableFull),
@@ -297,6 +309,7 @@ impl Server {
     /// Another process has the listeners. Returns the sessions that can go there, and ends those
     /// that cannot and have no stream, once they `may_end`.
     pub fn drain(&mut self, may_end: bool, now: Instant, host: &mut impl Host) -> Vec<Departure> {
+        self.expect_sessions(now);
         let slots = self.sessions.slots();
         let depart = |slot| {
             let (session, cx) = &mut self.sessions.enter(slot, now, host);
@@ -307,6 +320,11 @@ impl Server {
             departure
         };
         slots.into_iter().filter_map(depart).collect()
+    }
+
+    /// For a while, a client whose session is not here is made to try again, and not to give it up.
+    pub fn expect_sessions(&mut self, now: Instant) {
+        self.unsure_until = now + MOVE_TIMEOUT;
     }
 
     /// A session from the process before. It ends at once if it could not begin now.

@@ -50,6 +50,10 @@ impl Service {
         self.services.half_tunnel.is_moving()
     }
 
+    pub fn take_over(&mut self, io: &Io) {
+        self.services.half_tunnel.expect_sessions(io.now.instant);
+    }
+
     pub fn import_stream(&mut self, stream: MovedStream, socket: Option<Emigrant>) {
         self.services.half_tunnel.import_stream(stream, socket);
     }

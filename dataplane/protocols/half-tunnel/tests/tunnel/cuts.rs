@@ -1,6 +1,6 @@
 //! Legs that break, and servers that go away.
 
-use penstock_half_tunnel::wire::{HEADER_LEN, RECONNECT};
+use penstock_half_tunnel::wire::{HEADER_LEN, HMAC, RECONNECT, TAG_LEN};
 use penstock_half_tunnel::*;
 use rand::RngExt;
 
@@ -69,6 +69,29 @@ fn every_byte_arrives_while_legs_are_cut() {
             (sim.net.traffic.sessions, sim.net.refusals.contains(&Refusal::Overflow)),
             (2, false)
         );
+    });
+}
+
+#[test]
+fn every_byte_arrives_and_no_nonce_repeats_while_the_session_moves_between_processes() {
+    simulate(30, |sim| {
+        let (settings, moves) = (any_settings(sim), std::cell::Cell::new(0));
+        sim.connect(settings.clone());
+        sim.net.log = Some(Vec::new());
+        carry(sim, |sim| match sim.rng.random_range(0..6) {
+            0 | 1 => moves.set(moves.get() + sim.move_sessions()),
+            2 => sim.cut_any(0.9),
+            _ => {}
+        });
+        assert!(moves.get() > 0 && sim.net.traffic.sessions == 2);
+        let mut nonces = std::collections::BTreeSet::new();
+        for (sender, message) in sim.net.log.iter().flatten() {
+            // Only a sealed packet has the flag, and only one with a payload has a nonce.
+            if message[3] & HMAC != 0 && message.len() > HEADER_LEN + TAG_LEN {
+                assert!(nonces.insert((sender % 2, &message[HEADER_LEN..][..12])));
+            }
+        }
+        assert_eq!(nonces.is_empty(), settings.encryption == Encryption::Off);
     });
 }
 

@@ -2,6 +2,7 @@
 
 use penstock_half_tunnel::{Conn, Departure, Event, MovedSession, MovedStream};
 use penstock_link::succession::{Record, Share};
+use penstock_primitives::Instant;
 
 use super::Service;
 use super::port::Port;
@@ -70,6 +71,10 @@ impl Service {
 
     pub fn forget_parted(&mut self, leg: ConnId) {
         self.moves.parted.retain(|(own, _)| *own != leg);
+    }
+
+    pub fn expect_sessions(&mut self, now: Instant) {
+        self.server.expect_sessions(now);
     }
 
     pub fn import_stream(&mut self, stream: MovedStream, socket: Option<Emigrant>) {

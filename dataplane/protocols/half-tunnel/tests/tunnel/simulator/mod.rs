@@ -99,6 +99,21 @@ impl Sim {
         self.configure(server_settings());
     }
 
+    /// Each session that can leaves its server and comes back, as to the new process of an upgrade.
+    pub fn move_sessions(&mut self) -> usize {
+        let (now, mut moved) = (self.net.now, 0);
+        for (shard, server) in self.servers.iter_mut().enumerate() {
+            let port = &mut Port(&mut self.net, 1 + shard);
+            for Departure { session, streams, legs } in server.drain(false, now, port) {
+                streams.iter().filter_map(|(_, socket)| *socket).for_each(|own| port.reopen(own));
+                server.take_in(session, streams, now, port);
+                legs.into_iter().for_each(|leg| port.close(leg, Ending::Orderly));
+                moved += 1;
+            }
+        }
+        moved
+    }
+
     pub fn configure(&mut self, settings: ServerSettings) {
         for (shard, server) in self.servers.iter_mut().enumerate() {
             server.configure(settings.clone(), self.net.now, &mut Port(&mut self.net, 1 + shard));

@@ -148,6 +148,13 @@ impl Port<'_> {
         self.0.names[self.1][conn.0 as usize].expect("a closed connection is named")
     }
 
+    /// A socket that has moved is being read, and an end of its output that was due is forgotten.
+    pub fn reopen(&mut self, socket: Conn) {
+        let end = self.end(socket);
+        end.output.retain(|item| !matches!(item, Item::Finished));
+        (end.is_paused, end.has_finished) = (false, false);
+    }
+
     fn end(&mut self, conn: Conn) -> &mut End {
         let id = self.id(conn);
         &mut self.0.ends[id]
