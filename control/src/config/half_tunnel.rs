@@ -55,12 +55,8 @@ pub(super) fn read_server(mut table: Table<'_>, http: &mut Http) -> Result<Serve
     }
     let key = |text: &str| values::secret(text).map(|secret| Key::of_secret(secret.as_bytes()));
     let each_line = |text: &str| {
-        text.trim()
-            .split('\n')
-            .map(str::trim)
-            .filter(|line| !line.is_empty() || text.trim().is_empty())
-            .map(key)
-            .collect()
+        values::refuse_comments(text)?;
+        text.lines().map(str::trim).filter(|line| !line.is_empty()).map(key).collect()
     };
     let (usual, modes) = (ServerSettings::default(), [("optional", false), ("required", true)]);
     let settings = ServerSettings {

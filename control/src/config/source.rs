@@ -32,7 +32,9 @@ impl Source {
             _ => (UTF_8, 0),
         });
         let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
-        // Text pasted from a web page brings no-break spaces with it.
+        // Text pasted from a web page brings no-break and zero-width spaces with it, and files
+        // that have been joined keep their byte-order marks.
+        let text = text.replace(['\u{200b}', '\u{feff}'], "");
         let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");
         let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
         let source = Self { path: path.to_owned(), line_starts: line_starts.collect(), text };
@@ -44,6 +46,14 @@ impl Source {
         }
     }
 
+    /// Any reader would stumble at the fence of a pasted code block, without saying why.
+    pub fn refuse_fences(&self) -> Result<()> {
+        match self.text.lines().position(|line| line.trim_start().starts_with("```")) {
+            Some(at) => Err(self.error_on(at + 1, "remove the ``` lines, which are Markdown")),
+            None => Ok(()),
+        }
+    }
+
     pub fn line_of(&self, offset: usize) -> usize {
         self.line_starts.partition_point(|&start| start <= offset)
     }
@@ -52,8 +62,11 @@ impl Source {
         self.error_on(self.line_of(offset), message)
     }
 
+    /// A message may repeat a path from the file, so what a terminal would obey is escaped.
     pub fn error_on(&self, line: usize, message: impl Display) -> Error {
-        anyhow!("{}:{line}: {message}", self.path.display())
+        let shown = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.into() };
+        let text = format!("{}:{line}: {message}", self.path.display());
+        anyhow!(String::from_iter(text.chars().map(shown)))
     }
 
     /// A path written in this file is relative to the file.

@@ -22,6 +22,7 @@ pub struct Table<'a> {
 }
 
 pub fn parse(source: &Source) -> Result<DeTable<'_>> {
+    source.refuse_fences()?;
     DeTable::parse(&source.text).map(Spanned::into_inner).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
         let line = source.text.lines().nth(source.line_of(at) - 1).unwrap_or_default().trim();
@@ -210,6 +211,9 @@ fn read_secret<One, T>(
         ));
     }
     let file = Source::read(&source.resolve(path)).map_err(|error| format!("{error:#}"))?;
+    if file.text.trim().is_empty() {
+        return Err(format!("{}: this is empty; put the value in it", file.path.display()));
+    }
     parse_file(&file.text).map_err(|error| format!("{}: {error}", file.path.display()))
 }
 

@@ -287,3 +287,50 @@ fn a_netbore_mistake_names_its_line_key_and_remedy() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+#[test]
+fn what_pasting_leaves_behind_is_ignored_or_named() {
+    let import = |text: &str| import::any(&source("f", text)).map(|imported| imported.toml);
+    let pasted = format!("\u{feff}\u{feff}{}", server_file().replace('\n', "\u{200b}\n"));
+    assert_eq!(import(&pasted).unwrap(), import(&server_file()).unwrap());
+    for (result, expected) in [
+        (parse("\n```toml\nshards = 1\n```").map(drop), ":2: remove the ``` lines"),
+        (import("```ini\n[Interface]\n```").map(drop), ":1: remove the ``` lines"),
+        (import("AERO_L2_TOKEN=a\n```").map(drop), ":2: remove the ``` lines"),
+        (import(&format!("[Interface]\nPrivateKey = \"{KEY}\"")).map(drop), "remove the quotes"),
+        (import(" \n").map(drop), ":1: this is empty; give a wg-quick file"),
+    ] {
+        let error = result.unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn a_secret_file_gives_its_secrets_and_never_a_comment() {
+    let directory = tempfile::tempdir().unwrap();
+    let read = |table: &str, text: &str| {
+        std::fs::write(directory.path().join("s"), text).unwrap();
+        let config = format!("{table}\nsecret_file = 's'");
+        Config::parse(&Source::decode(&directory.path().join("p.toml"), config.as_bytes())?)
+    };
+    let server = "[half_tunnel.server]\nupstream = 'ws://127.0.0.1:1/a'\n\
+                  downstream = 'ws://127.0.0.1:1/b'";
+    let keys = |text| read(server, text).unwrap().half_tunnel_server.unwrap().keys;
+    let key = |secret: &str| penstock_half_tunnel::keys::Key::of_secret(secret.as_bytes());
+    assert_eq!(keys("\u{feff}one\u{200b} \r\n\r\n t#o\r\n"), [key("one"), key("t#o")]);
+    assert_eq!(keys("#one\n"), [key("#one")]);
+    for table in [server, "[netbore]\ndomain = 'a.test'"] {
+        for (text, expected) in [("# Alice\nhunter2\n", "starts with #"), ("\n", "is empty")] {
+            let error = read(table, text).unwrap_err().to_string();
+            assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
+        }
+    }
+}
+
+#[test]
+fn a_path_from_the_file_cannot_drive_the_terminal() {
+    let error = parse("[wireguard]\nprivate_key_file = \"a\\u001b[2J\\nb\"").unwrap_err();
+    assert!(error.to_string().contains(r"/etc/a\u{1b}[2J\nb cannot be read"), "{error:?}");
+    let imported = import::any(&source("/etc/f", "origin: 80\nca_file: a\x1b[2J")).unwrap();
+    assert!(imported.warnings[0].contains(r"/etc/a\u{1b}[2J cannot be read"));
+}

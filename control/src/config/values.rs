@@ -40,13 +40,26 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
 pub fn secret(text: &str) -> Parsed<String> {
     match text {
         "" => Err("this is empty; give a secret, or remove the line".to_owned()),
-        text => Ok(text.to_owned()),
+        text => refuse_comments(text).map(|()| text.to_owned()),
     }
+}
+
+/// Such a line could be a comment or a secret. Taken as a secret, a comment is one that can be
+/// guessed.
+pub fn refuse_comments(text: &str) -> Parsed<()> {
+    if text.trim().contains('\n') && text.lines().any(|line| line.trim_start().starts_with('#')) {
+        return Err("a line starts with #, and secrets have no comments; remove that line".into());
+    }
+    Ok(())
 }
 
 /// The error does not repeat the text, which may be a secret.
 pub fn key<T: FromStr<Err = penstock_wireguard::InvalidKey>>(text: &str) -> Parsed<T> {
-    text.parse().map_err(|error| format!("{error}; copy it whole, or make one with `wg genkey`"))
+    let remedy = match text.starts_with(['"', '\'', '“', '‘']) {
+        true => "remove the quotes around it",
+        false => "copy it whole, or make one with `wg genkey`",
+    };
+    text.parse().map_err(|error| format!("{error}; {remedy}"))
 }
 
 /// Either half of an Ed25519 key.

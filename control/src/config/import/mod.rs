@@ -25,6 +25,7 @@ pub struct Imported {
 
 /// A wg-quick file, Half-Tunnel's YAML, Netbore's `agent.yaml` or Aero's variables, whatever the file is called.
 pub fn any(source: &Source) -> Result<Imported> {
+    source.refuse_fences()?;
     let lines = source.text.lines().map(|line| line.split('#').next().unwrap_or_default());
     let mut lines = lines.map(|line| String::from_iter(line.split_whitespace()).to_lowercase());
     let is_heading = |line: &str| matches!(line, "[interface]" | "[peer]");

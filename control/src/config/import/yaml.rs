@@ -83,12 +83,7 @@ impl Reader<'_> {
         let next = self.events.find(|next| !next.as_ref().is_ok_and(|(event, _)| is_frame(event)));
         let next = next.transpose().map_err(|error| {
             let line = error.marker().line();
-            let text = source.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-            let remedy = if text.trim_start().starts_with("```") {
-                "remove the ``` lines, which are Markdown"
-            } else {
-                "indent with spaces, and put text with symbols in straight \"quotes\""
-            };
+            let remedy = "indent with spaces, and put text with symbols in straight \"quotes\"";
             // The parser's explanation may go on to quote the file.
             let cause = error.info().split(['`', '"']).next().unwrap_or_default();
             let cause = cause.trim_end_matches([':', ' ']);

@@ -29,12 +29,13 @@ const LONGEST: Duration = Duration::from_secs(30 * 86_400);
 /// `variables` are the names in the environment.
 pub fn import(source: &Source, variables: &[String]) -> Result<Imported> {
     let neither = || {
-        source.error_on(
-            1,
-            "there is no [Interface], `server:` or `client:` section; give a wg-quick file, \
-             Half-Tunnel's YAML, a Netbore agent.yaml with `origin:` and `control_url:`, or a file of \
-             AERO_L2_* variables",
-        )
+        let cause = match source.text.trim() {
+            "" => "this is empty",
+            _ => "there is no [Interface], `server:` or `client:` section",
+        };
+        let remedy = "give a wg-quick file, Half-Tunnel's YAML, a Netbore agent.yaml with `origin:` \
+                      and `control_url:`, or a file of AERO_L2_* variables";
+        source.error_on(1, format_args!("{cause}; {remedy}"))
     };
     let documents = yaml::parse(source)?;
     let keys = Keys::new(source, "", documents.first().ok_or_else(neither)?);

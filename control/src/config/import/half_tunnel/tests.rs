@@ -186,7 +186,7 @@ fn an_error_names_its_line_and_key_and_no_secret() {
         (format!("k0: &k0 x\n{}", String::from_iter(doubling)), "aliases expanded"),
         (format!("k0: &k0 x\n{}", String::from_iter(chain)), "nested more than"),
         ("- ".repeat(10_000), "nested more than"),
-        ("```yaml\nserver:\n```".into(), ":1: not YAML: unexpected character; remove the ```"),
+        ("```yaml\nserver:\n```".into(), ":1: remove the ```"),
         ("a: &a [*a]".into(), "its own anchor"),
         (String::new(), "give a wg-quick file, Half"),
         ("# Mine\n[ Peer ]\n".into(), "not a wg-quick file"),
