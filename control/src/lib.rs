@@ -14,6 +14,7 @@ pub mod host;
 mod metrics;
 mod netbore;
 pub mod notify;
+pub mod parsers;
 mod pilot;
 pub mod runtime;
 mod socket_file;

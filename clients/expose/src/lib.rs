@@ -14,7 +14,7 @@ mod memory;
 mod origin;
 mod relay;
 mod request;
-mod response;
+pub mod response;
 mod streams;
 mod wakers;
 

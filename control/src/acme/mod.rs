@@ -22,6 +22,7 @@ use std::time::Duration;
 use anyhow::Result;
 pub use certificate::Issued;
 use dns_responder::DnsResponder;
+pub use dns_responder::Zones;
 pub use folder::Folder;
 use jiff::Timestamp;
 use tokio::sync::Notify;

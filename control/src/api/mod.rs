@@ -77,7 +77,7 @@ async fn converse(
     stream.write_all(line.as_bytes()).await.ok()
 }
 
-fn decode(line: &[u8]) -> Result<Request> {
+pub fn decode(line: &[u8]) -> Result<Request> {
     let envelope: Envelope<serde_json::Value> =
         serde_json::from_slice(line).context("this is not a request")?;
     ensure!(

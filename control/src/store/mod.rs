@@ -16,9 +16,7 @@ use anyhow::{Context, Result, ensure};
 pub use engine::{Engine, Keeper, Turn};
 use ipnet::IpNet;
 use penstock_wireguard::{PresharedKey, PrivateKey, PublicKey};
-#[cfg(test)]
-pub use records::Values;
-pub use records::{Draft, Records};
+pub use records::{Draft, Records, Values};
 use redb::{Database, DatabaseError, ReadableTable, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

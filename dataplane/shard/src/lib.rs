@@ -27,3 +27,9 @@ pub use commons::SPARE_FILES;
 pub use dns::MAX_DNS_SOCKETS;
 pub use names::{RESOLVER_COMMAND, run_resolver};
 pub use process::{Options, run};
+
+/// Readers of outside input that are otherwise private, for `fuzz/`.
+pub mod parsers {
+    pub use crate::dns::{filter, message};
+    pub use crate::egress::Policy;
+}

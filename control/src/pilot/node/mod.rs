@@ -13,6 +13,8 @@ mod registration;
 mod trust;
 mod webhook;
 
+pub use trust::Message as TrustMessage;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;

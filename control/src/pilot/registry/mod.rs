@@ -12,9 +12,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
-use directory::{Directory, Turn, refusal};
+pub use directory::Directory;
+use directory::{Turn, refusal};
 use penstock_pilot::NodeId;
-use request::{Envelope, Request};
+use request::Request;
+pub use request::{Authority, Envelope};
 use rustix::process::{Resource, getrlimit};
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};

@@ -3,8 +3,8 @@
 //! this process so that names still resolve while control is away.
 
 mod desk;
-mod filter;
-mod message;
+pub mod filter;
+pub mod message;
 mod tcp;
 mod udp;
 

@@ -10,7 +10,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use message::{Kind, Message, signed_text};
+pub use message::Message;
+use message::{Kind, signed_text};
 use penstock_pilot::NodeId;
 use penstock_pilot::node::{Access, Answer, DESK, Order, Question, Refusal};
 use rules::{Grounds, Verdict};

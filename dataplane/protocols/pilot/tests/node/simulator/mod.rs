@@ -18,6 +18,7 @@ use penstock_pilot::node::{Order, Refusal, Settings};
 use penstock_pilot::{Address, NodeId, Socket};
 use penstock_primitives::{Instant, Now};
 pub use program::{Client, Conn};
+#[cfg(test)]
 use proptest::test_runner::{Config, RngSeed};
 pub use puppet::{PUPPET, Puppet, seal};
 use rand::rngs::StdRng;
@@ -53,7 +54,8 @@ pub fn simulate(seeds: u64, test: impl Fn(&mut Sim)) {
     }
 }
 
-/// The same ones in every run.
+/// The same ones in every run. `fuzz/` has this module too, without proptest.
+#[cfg(test)]
 pub fn cases(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
