@@ -62,6 +62,7 @@ fn carry_and_stop(mut world: World, user: u32, capabilities: &[&str], egress: &s
     };
     assert_eq!(inside("status --json").parse::<Value>().unwrap()["wireguard"]["egress"], egress);
     let file = inside("peer add phone");
+    assert_contains(&inside("upgrade"), "Upgraded");
     assert_carries(&mut world, &file);
     sh(&world.exit.host, format!("{CRUN} kill exit TERM"));
     assert!(container.wait().unwrap().success(), "{}", container.stderr());

@@ -1,10 +1,13 @@
 //! The package is installed on overlays, in the host's own mount namespace.
 
+use std::time::Duration;
+
 use penstock_lab::Daemon;
 use serde_json::Value;
 
 use super::*;
 
+const PAUSE: Duration = Duration::from_millis(10);
 /// A Penstock that this machine has itself is hidden.
 const OVERLAYS: &str = r#"
     for name in etc usr var; do
@@ -36,7 +39,7 @@ fn status(host: &Host) -> Value {
 }
 
 #[test]
-fn the_package_installs_runs_an_exit_and_keeps_its_keys() {
+fn the_package_runs_an_exit_upgrades_it_live_and_keeps_its_keys() {
     let mut world = world();
     let host = &world.exit.host;
     sh(host, format!("{DEPLOY}/package --quick --program {PENSTOCK} --output ."));
@@ -57,9 +60,21 @@ fn the_package_installs_runs_an_exit_and_keeps_its_keys() {
     service.wait_until("it served", |service| service.stderr().contains("is serving")).unwrap();
     assert_eq!(status(host)["wireguard"]["egress"], "kernel");
     let file = sh(host, "/usr/bin/penstock peer add phone");
-    let _client = assert_carries(&mut world, &file);
+    let client = assert_carries(&mut world, &file);
 
     let host = &world.exit.host;
+    let stream = traffic::Stream::start(&client, &world.target, PUBLIC_TARGET, PAUSE);
+    let (first, config) = (status(host)["control_pid"].take(), "/etc/penstock/penstock.toml");
+    sh(host, format!("echo 'unknown = 1' >> {config}"));
+    assert_contains(&dpkg(host, "--install *.deb"), "the old program is still serving");
+    assert_eq!(status(host)["control_pid"], first);
+    sh(host, format!("sed -i '$d' {config}"));
+    assert_contains(&dpkg(host, "--install *.deb"), "Upgraded");
+    let program = format!("readlink /proc/{}/exe", status(host)["control_pid"]);
+    assert_eq!(sh(host, program), "/usr/bin/penstock\n");
+    stream.carry(1 << 20);
+    stream.finish();
+
     assert!(service.terminate().unwrap().success());
     assert_contains(&dpkg(host, "--purge penstock"), "/var/lib/penstock is kept");
     sh(host, "test ! -e /usr/bin/penstock");
