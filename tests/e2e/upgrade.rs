@@ -63,6 +63,18 @@ fn running(exit: &Exit, argument: &str) -> Vec<u32> {
     exit.host.pids().into_iter().filter(has_it).collect()
 }
 
+/// Without a pause, so that it is caught as it starts.
+fn await_data_plane(exit: &Exit, known: &[u32]) -> u32 {
+    let deadline = std::time::Instant::now() + penstock_lab::PATIENCE;
+    loop {
+        assert!(std::time::Instant::now() < deadline, "no new data plane has started");
+        if let Some(pid) = running(exit, "data-plane").into_iter().find(|pid| !known.contains(pid))
+        {
+            return pid;
+        }
+    }
+}
+
 fn has_ended(pid: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
 }
@@ -179,13 +191,7 @@ fn whichever_process_dies_half_way_no_nonce_is_used_twice_and_the_exit_comes_bac
         let (old, known) = (exit.status(), exit.host.pids());
         let mut upgrade = exit.host.spawn(&mut exit.command("upgrade")).unwrap();
         let started = |word| running(exit, word).into_iter().find(|pid| !known.contains(pid));
-        let deadline = std::time::Instant::now() + penstock_lab::PATIENCE;
-        let data_plane = loop {
-            assert!(std::time::Instant::now() < deadline, "no new data plane has started");
-            if let Some(pid) = started("data-plane") {
-                break pid;
-            }
-        };
+        let data_plane = await_data_plane(exit, &known);
         kill_9(match victim {
             "new control" => started("--inherit").unwrap(),
             "new data plane" => data_plane,
@@ -216,6 +222,31 @@ fn whichever_process_dies_half_way_no_nonce_is_used_twice_and_the_exit_comes_bac
     tap.assert_no_nonce_came_twice();
     exit.run("down");
     eventually("every process to end", || exit.host.pids().is_empty());
+}
+
+#[test]
+fn a_new_data_plane_that_comes_after_the_old_control_has_died_does_not_serve_beside_the_old() {
+    let mut world = World::new();
+    let client = world.client("a");
+    let (pulse, exit) = (Pulse::start(&client, &world.target, TARGET), &mut world.exit);
+    let (old, known) = (exit.data_plane_pid(), exit.host.pids());
+    let _upgrade = exit.host.spawn(&mut exit.command("upgrade")).unwrap();
+    let new = Pid::from_raw(await_data_plane(exit, &known) as i32);
+    kill(new, Signal::SIGSTOP).unwrap();
+    let mut control = exit.control.take().unwrap();
+    kill_9(control.pid());
+    control.wait().unwrap();
+    // If the new one was stopped too late, it has taken over.
+    eventually("the old one to decide", || {
+        control.stderr().contains("serves on") || has_ended(old)
+    });
+    kill(new, Signal::SIGCONT).unwrap();
+    eventually("one to be left", || {
+        running(exit, "--inherit").is_empty() && running(exit, "data-plane").len() == 1
+    });
+    exit.up();
+    traffic::tcp(&client, &world.target, TARGET, 1 << 20);
+    pulse.stop();
 }
 
 #[test]

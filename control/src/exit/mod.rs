@@ -188,8 +188,9 @@ impl Exit {
         listeners::release();
         self.link_pilot_node();
         self.announce(start.welcome.take())?;
-        if let Some(predecessor) = start.predecessor.take() {
-            predecessor.report(Ok(self.upgraded()));
+        // If the old control has died, whatever started it is about to start another.
+        if start.predecessor.take().is_some_and(|old| !old.report(Ok(self.upgraded()))) {
+            return Ok(Ending::Abandon);
         }
         notify::ready();
 
@@ -198,11 +199,14 @@ impl Exit {
         loop {
             tokio::select! {
                 () = lines.stops.received() => return Ok(Ending::Stop),
-                Some(()) = Leash::dropped(lines.leash.as_ref()) => return Ok(Ending::Abandon),
+                Some(()) = Leash::dropped(lines.lineage.leash.as_ref()) => return Ok(Ending::Abandon),
                 () = self.supervisor.supervise(), if self.config.has_data_plane() => self.link_pilot_node(),
                 () = self.netlink.changed() => self.follow_host().await?,
                 _ = lines.hangups.recv() => drop(self.reload(None).await),
-                _ = tick.tick() => self.tick(),
+                _ = tick.tick() => {
+                    self.tick();
+                    lines.lineage.forebears.tick();
+                }
                 Some((request, answer)) = wg_calls.recv() => drop(answer.send(self.handle_wg(&request))),
                 Some(node) = notices.recv() => self.supervisor.apply([Change::Notify(node)]),
                 Some(errand) = Netbore::next_errand(self.netbore.as_mut()) => {

@@ -19,8 +19,8 @@ use crate::host::forwarding::Forwarding;
 use crate::host::netlink::Netlink;
 use crate::runtime::{self, Caller, Calls, StopSignals};
 use crate::store::Store;
-use crate::supervisor::{Launch, Supervisor};
-use crate::upgrade::{Callers, Estate, Keeper, Leash, Predecessor, Successor, listeners};
+use crate::supervisor::{self, Launch, Process, Supervisor};
+use crate::upgrade::{Callers, Estate, Keeper, Lineage, Predecessor, Successor, listeners};
 use crate::wireguard::book::Book;
 use crate::{host, notify};
 
@@ -63,7 +63,7 @@ pub(super) struct Lines {
     pub calls: Calls<Request, api::Answer>,
     caller: Caller<Request, api::Answer>,
     pub talks: watch::Sender<()>,
-    pub leash: Option<Leash>,
+    pub lineage: Lineage,
 }
 
 pub(super) enum Ending {
@@ -90,10 +90,10 @@ pub fn run(config: Option<&Path>, mut start: Start) -> Result<()> {
 }
 
 async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, u32, Lines)>> {
-    let (mut plan, mut store, mut estate, leash) = open(path, start)?;
+    let (mut plan, mut store, mut estate, lineage) = open(path, start)?;
     let ((caller, calls), talks) = (runtime::calls(), watch::Sender::new(()));
     let (stops, hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
-    let mut lines = Lines { stops, hangups, calls, caller, talks, leash };
+    let mut lines = Lines { stops, hangups, calls, caller, talks, lineage };
     let mut callers = Callers::new();
     loop {
         let ((followers, reports), (waiting, notices)) =
@@ -139,25 +139,29 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
                 ending => {
                     ending.iter().for_each(|_| notify::stopping());
                     exit.end().await;
+                    lines.lineage.forebears.end();
                     return ending.map(|_| None);
                 }
             };
         let (own, files, old_data_plane) = exit.step_down(&mut lines.calls, drain).await;
         callers.clone_from(&files.callers);
-        let handed = match &lines.leash {
-            Some(leash) => successor.hand_over(files, Some(leash)).map(|report| (report, None)),
-            None => Keeper::new().and_then(|keeper| {
-                let (keeper, leash) = keeper.unzip();
-                Ok((successor.hand_over(files, leash.as_ref())?, keeper))
-            }),
-        };
+        let Lineage { leash, forebears } = &mut lines.lineage;
+        let (earlier, until) = (forebears.0.len(), penstock_ring::now().unix + drain);
+        forebears
+            .0
+            .extend(old_data_plane.iter().flat_map(|old| old.pidfd.try_clone()).zip([until]));
+        let keeper = if leash.is_none() { Keeper::new() } else { Ok(None) };
+        let handed = keeper.and_then(|keeper| {
+            let (keeper, own) = keeper.unzip();
+            Ok((successor.hand_over(files, own.as_ref().or(leash.as_ref()), forebears)?, keeper))
+        });
         drop(old_data_plane);
         match handed {
             Ok((report, keeper)) => {
                 listeners::release();
                 let pid = report.control_pid;
                 tracing::info!(pid, version = report.version, "the new program is serving");
-                match (&keeper, &lines.leash) {
+                match (&keeper, &*leash) {
                     (Some(_), _) => {}
                     (None, Some(leash)) => leash.name(pid),
                     (None, None) => notify::hand_over(pid),
@@ -173,6 +177,12 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
             }
             Err(error) => {
                 drop(answer.send(Err(refusal(error))));
+                // One that does not answer now has hung, and is replaced as it would be at any time.
+                for (old, _) in forebears.0.drain(earlier..) {
+                    if Process::find(&data_plane_socket(&own.config.state_dir)).is_err() {
+                        supervisor::kill(&old);
+                    }
+                }
                 (store, plan) = (api::await_store(&own.config.state_dir)?, own);
             }
         }
@@ -188,10 +198,7 @@ fn pass_on_signals(lines: &mut Lines, pid: u32) {
     }
 }
 
-fn open(
-    path: Option<&Path>,
-    start: &mut Start,
-) -> Result<(Plan, Store, Option<Estate>, Option<Leash>)> {
+fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<Estate>, Lineage)> {
     let mut config = Config::load(path)?;
     if let (Some(path), true) = (&config.path, config.is_only_agent()) {
         bail!("{0} describes only an agent; run `penstock expose -c {0}`", path.display());
@@ -199,13 +206,13 @@ fn open(
     if config.has_data_plane() {
         penstock_ring::check_support()?;
     }
-    let (store, shape, estate, leash) = match &mut start.predecessor {
+    let (store, shape, estate, lineage) = match &mut start.predecessor {
         Some(predecessor) => {
-            let (shape, estate, leash) = predecessor.accept(&config)?;
-            (api::await_store(&config.state_dir)?, Some(shape), Some(estate), leash)
+            let (shape, estate, lineage) = predecessor.accept(&config)?;
+            (api::await_store(&config.state_dir)?, Some(shape), Some(estate), lineage)
         }
         None => match api::access(&config.state_dir)? {
-            Access::Store(store) => (store, None, None, None),
+            Access::Store(store) => (store, None, None, Lineage::default()),
             Access::Socket(_) => bail!(
                 "an exit is already running with its state in {}; see `penstock status`, or stop it with `penstock down`",
                 config.state_dir.display()
@@ -223,7 +230,7 @@ fn open(
         restarts: 0,
         config,
     };
-    Ok((plan, store, estate, leash))
+    Ok((plan, store, estate, lineage))
 }
 
 impl Exit {

@@ -12,7 +12,7 @@ use anyhow::Result;
 use penstock_link::{Change, Counters, PEERS_PER_MESSAGE, Reply, Request, Resource};
 use penstock_netbore::{Notice, Standing};
 use penstock_wireguard::PublicKey;
-pub use process::{DATA_PLANE_COMMAND, Launch, Process};
+pub use process::{DATA_PLANE_COMMAND, Launch, Process, has_ended, kill};
 pub use state::State;
 use tokio::time::Instant;
 

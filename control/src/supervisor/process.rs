@@ -40,7 +40,7 @@ pub struct Process {
     link: Connection,
     pub greeting: Greeting,
     pub since: Instant,
-    pidfd: OwnedFd,
+    pub pidfd: OwnedFd,
     /// Closes when the process has ended.
     alive: watch::Sender<()>,
     child: Option<Child>,
@@ -185,8 +185,7 @@ impl Process {
 
     /// Returns how it ended, if it was our child.
     pub fn kill(self) -> Option<std::process::ExitStatus> {
-        let _ = pidfd_send_signal(&self.pidfd, Signal::KILL);
-        wait_for_exit(&self.pidfd, Some(&EXIT_TIMEOUT));
+        kill(&self.pidfd);
         let Some(mut child) = self.child else {
             // After an upgrade that failed, it can be our child all the same.
             let _ = waitid(
@@ -202,6 +201,15 @@ impl Process {
 /// Where the new data plane of an upgrade listens, until it has taken over.
 pub(super) fn heirs_socket(socket: &Path) -> PathBuf {
     socket.with_extension("new")
+}
+
+pub fn kill(pidfd: &OwnedFd) {
+    let _ = pidfd_send_signal(pidfd, Signal::KILL);
+    wait_for_exit(pidfd, Some(&EXIT_TIMEOUT));
+}
+
+pub fn has_ended(pidfd: &OwnedFd) -> bool {
+    poll(&mut [PollFd::new(pidfd, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
 }
 
 fn wait_for_exit(pidfd: &OwnedFd, timeout: Option<&Timespec>) {

@@ -8,6 +8,7 @@
 //! These messages pass between releases, so each is JSON, and a release reads those of every
 //! earlier one.
 
+mod forebears;
 mod keeper;
 pub mod listeners;
 mod predecessor;
@@ -16,8 +17,10 @@ mod successor;
 use std::collections::BTreeMap;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
+pub use forebears::Forebears;
 pub use keeper::{Keeper, Leash};
 use penstock_link::{Activity, Connection, Resource};
 use penstock_wireguard::PublicKey;
@@ -91,6 +94,8 @@ enum Item {
     Callers(Callers),
     Listener,
     Succession,
+    /// With a pidfd, and when its time to drain is up.
+    Forebear(Duration),
     Leash,
     End,
 }
@@ -105,6 +110,13 @@ enum Verdict {
 /// Peers that may have a session. They are called back if the old data plane dies before it has
 /// handed those over.
 pub type Callers = Vec<(PublicKey, Activity)>;
+
+/// What passes from control to control for as long as the service runs.
+#[derive(Default)]
+pub struct Lineage {
+    pub leash: Option<Leash>,
+    pub forebears: Forebears,
+}
 
 /// The data plane's part of what is handed over.
 #[derive(Default)]
@@ -144,7 +156,8 @@ mod tests {
         check::<Vec<Item>>(concat!(
             r#"[{"Files":"WireGuardSockets"},{"Files":"Tun"},{"Files":"DnsSockets"},{"Files":"BeaconSockets"},"#,
             r#"{"Files":"NodeSockets"},{"Files":"DriverListener"},{"Files":{"Listeners":"[::]:443"}},"#,
-            r#"{"Files":"ControlDoor"},{"Files":"WebRtcSockets"},"Listener","Succession","Leash","End"]"#
+            r#"{"Files":"ControlDoor"},{"Files":"WebRtcSockets"},"Listener","Succession","#,
+            r#"{"Forebear":{"secs":1,"nanos":0}},"Leash","End"]"#
         ));
         check::<Item>(concat!(
             r#"{"Callers":[["AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=",{"endpoint":["192.0.2.1",5,0,null],"#,

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use penstock_link::{Connection, PEERS_PER_MESSAGE, succession};
 
-use super::{Estate, INHERIT_FLAG, Item, Leash, Offer, Shape, VERSION, Verdict, listeners};
+use super::{
+    Estate, Forebears, INHERIT_FLAG, Item, Leash, Offer, Shape, VERSION, Verdict, listeners,
+};
 use crate::api::Upgraded;
 use crate::notify;
 
@@ -51,22 +53,30 @@ impl Successor {
     }
 
     /// Call it once the store is closed.
-    pub fn hand_over(mut self, estate: Estate, leash: Option<&Leash>) -> Result<Upgraded> {
+    pub fn hand_over(
+        mut self,
+        estate: Estate,
+        leash: Option<&Leash>,
+        forebears: &Forebears,
+    ) -> Result<Upgraded> {
         let listeners = listeners::kept();
         fn all(files: &[OwnedFd]) -> Vec<std::os::fd::BorrowedFd<'_>> {
             files.iter().map(AsFd::as_fd).collect()
         }
-        let mut items =
-            (estate.files.iter().map(|(resource, files)| (Item::Files(*resource), all(files))))
-                .chain(listeners.iter().map(|listener| (Item::Listener, vec![listener.as_fd()])))
-                .chain(
-                    estate
-                        .callers
-                        .chunks(PEERS_PER_MESSAGE)
-                        .map(|part| (Item::Callers(part.to_vec()), Vec::new())),
-                )
-                .chain(leash.map(|leash| (Item::Leash, vec![leash.as_fd()])))
-                .chain([(Item::Succession, all(&estate.succession)), (Item::End, Vec::new())]);
+        let mut items = (estate
+            .files
+            .iter()
+            .map(|(resource, files)| (Item::Files(*resource), all(files))))
+        .chain(listeners.iter().map(|listener| (Item::Listener, vec![listener.as_fd()])))
+        .chain(
+            estate
+                .callers
+                .chunks(PEERS_PER_MESSAGE)
+                .map(|part| (Item::Callers(part.to_vec()), Vec::new())),
+        )
+        .chain(forebears.0.iter().map(|(own, until)| (Item::Forebear(*until), vec![own.as_fd()])))
+        .chain(leash.map(|leash| (Item::Leash, vec![leash.as_fd()])))
+        .chain([(Item::Succession, all(&estate.succession)), (Item::End, Vec::new())]);
         let _ = items.try_for_each(|(item, files)| super::send(&mut self.link, &item, &files));
         drop(items);
         // The old data plane must see the new one go. The rest may be needed again.

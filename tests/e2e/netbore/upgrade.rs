@@ -57,6 +57,6 @@ fn an_agent_with_one_link_keeps_it_for_a_download_and_a_viewer_waits_for_its_nex
 
     // A viewer that has waited long counts for more than a download that does not end.
     let _stuck = held_download(&edge, &agent);
-    edge.exit.upgrade("");
+    (0..2).for_each(|_| edge.exit.upgrade(""));
     edge.seen(&agent);
 }

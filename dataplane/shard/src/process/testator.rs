@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use penstock_link::succession::{self, Answer, Baton, Share};
-use penstock_link::{Connection, LinkError, PEERS_PER_MESSAGE};
+use penstock_link::{Connection, PEERS_PER_MESSAGE};
 
 use super::Process;
 use super::heir::Forebear;
@@ -48,16 +48,35 @@ impl Process {
         drain: Duration,
         control: &Connection,
     ) -> Option<Heir> {
-        let handed = self.try_to_bequeath(files, control).inspect_err(|error| {
-            self.shards.each(Shard::resume);
-            tracing::warn!("the data plane was not replaced, and serves on: {error:#}");
-        });
-        Some(Heir { link: handed.ok()?, drain })
+        let [socket, baton] = <[_; 2]>::try_from(files).ok()?;
+        let (socket, baton) = (UnixStream::from(socket), Baton(baton));
+        // The socket stays open until the baton has been tried, or the new process would take its
+        // end for this one's.
+        match (self.offer(&socket, control), baton.take()) {
+            (Ok((link, bridges)), false) => {
+                self.shards.each_with(bridges, Shard::abdicate);
+                self.files.clear();
+                // A failure here shows again at the first sweep.
+                let _ = socket.set_write_timeout(Some(ANSWER_TIMEOUT));
+                Some(Heir { link, drain })
+            }
+            (outcome, is_ours) => {
+                assert!(is_ours, "the new data plane has taken over without the state");
+                let error = outcome.err().unwrap_or(anyhow!("the new one has gone or stalled"));
+                self.shards.each(Shard::resume);
+                tracing::warn!("the data plane was not replaced, and serves on: {error:#}");
+                None
+            }
+        }
     }
 
-    fn try_to_bequeath(&mut self, files: Vec<OwnedFd>, control: &Connection) -> Result<Connection> {
-        let [socket, baton] = <[_; 2]>::try_from(files).or(Err(LinkError::FilesLost))?;
-        let socket = UnixStream::from(socket);
+    /// Returns once the new process has answered the live state or has had its time, with our ends
+    /// of the bridges. An error means that it has not been sent any.
+    fn offer(
+        &mut self,
+        socket: &UnixStream,
+        control: &Connection,
+    ) -> Result<(Connection, Vec<OwnedFd>)> {
         let mut link = Connection::new(socket.try_clone()?);
         let pairs = (0..self.shards.count()).map(|_| {
             UnixStream::pair().map(|(ours, theirs)| (OwnedFd::from(ours), OwnedFd::from(theirs)))
@@ -71,23 +90,11 @@ impl Process {
 
         self.settle();
         let shares = self.shards.each_with(their_ends, Shard::export);
-        let patience =
-            STALL_TIMEOUT + RECORD_TIMEOUT * shares.iter().map(Vec::len).sum::<usize>() as u32;
-        let sent = succession::send(&mut link, &shares);
-        drop(shares);
-        let has_news = sent.is_ok() && link.has_news(patience);
-        if Baton(baton).take() {
-            return Err(anyhow!(if has_news {
-                "the new one has gone"
-            } else {
-                "the new one has stalled"
-            }));
+        let records = shares.iter().map(Vec::len).sum::<usize>() as u32;
+        if succession::send(&mut link, &shares).is_ok() {
+            link.has_news(STALL_TIMEOUT + RECORD_TIMEOUT * records);
         }
-        self.shards.each_with(our_ends, Shard::abdicate);
-        self.files.clear();
-        // A failure here shows again at the first sweep.
-        let _ = socket.set_write_timeout(Some(ANSWER_TIMEOUT));
-        Ok(link)
+        Ok((link, our_ends))
     }
 
     /// Packets get a turn between the slices.

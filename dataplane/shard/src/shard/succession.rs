@@ -33,12 +33,13 @@ impl Shard {
     pub fn export(&mut self, bridge: OwnedFd) -> Share {
         let mut share = self.wireguard.export(bridge);
         let learned = self.beacon.beacon.export(self.io.now.instant).map(Record::Beacon);
-        share.extend(learned.chain(self.web.export()).map(|record| (record, None)));
+        share.extend(learned.chain(self.web.export(&self.io)).map(|record| (record, None)));
         share
     }
 
     pub fn resume(&mut self) {
         self.wireguard.resume(&mut self.io);
+        self.web.edge().set_draining(false);
         self.io.ring.hold_packets(false);
     }
 

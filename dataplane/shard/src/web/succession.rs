@@ -19,9 +19,12 @@ pub struct Sweep {
 }
 
 impl Service {
-    pub fn export(&self) -> impl Iterator<Item = Record> {
-        let edge = &self.services.netbore.edge;
-        edge.claims().map(Record::Claim).chain(edge.spent_tokens().map(Record::SpentToken))
+    pub fn export(&mut self, io: &Io) -> Vec<Record> {
+        let edge = &mut self.services.netbore.edge;
+        let claims = edge.claims(io.now.instant).map(Record::Claim);
+        let records = claims.chain(edge.spent_tokens().map(Record::SpentToken)).collect();
+        edge.set_draining(true);
+        records
     }
 
     pub fn abdicate(&mut self, io: &mut Io) {
@@ -38,7 +41,9 @@ impl Service {
         }
         netbore.drain(net, sweep);
         let mut share = half_tunnel.drain(net, sweep.is_quiet);
-        share.extend(netbore.edge.claims().map(|claim| (Record::Claim(claim), None)));
+        share.extend(
+            netbore.edge.claims(net.io.now.instant).map(|claim| (Record::Claim(claim), None)),
+        );
         share
     }
 

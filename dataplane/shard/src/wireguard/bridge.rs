@@ -110,9 +110,10 @@ impl Service {
         {
             rest = after;
         }
-        let partial = rest.to_vec();
+        // No packet is that long, so the other process is not to be believed.
+        let partial = if rest.len() > 2 << 16 { Vec::new() } else { rest.to_vec() };
+        let len = bridge.input.len() - rest.len();
         let mut whole = std::mem::replace(&mut bridge.input, partial);
-        let len = whole.len() - bridge.input.len();
         let mut bytes = &mut whole[..len];
         while let Some(&mut [a, b, c, d]) = bytes.split_off_mut(..4)
             && let Some(packet) = bytes.split_off_mut(..u32::from_le_bytes([a, b, c, d]) as usize)

@@ -9,7 +9,7 @@ use penstock_websocket::http::Refusal;
 use serde::Deserialize;
 
 use super::admission::{CONFLICT, Grant};
-use super::upgrade::Mobility;
+use super::upgrade::{MOVED, Mobility};
 use super::{Edge, Place, Ticket, TunnelKey, ViewerKey};
 use crate::frame::{self, Fault, Frame, HEADER_LEN, Kind, StreamId, code};
 use crate::handshake::{CREDIT, Handshake, Limits, MOVE, OFFER, Offer, Response, UPGRADE};
@@ -90,6 +90,10 @@ impl Edge {
         if self.owner_of(&name) != self.placement.shard {
             host.move_agent(conn, self.owner_of(&name));
             return Ok(());
+        }
+
+        if self.is_draining {
+            return Err(MOVED);
         }
 
         let now = host.now();

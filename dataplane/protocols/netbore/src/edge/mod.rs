@@ -36,6 +36,8 @@ pub struct Edge {
     spent: admission::Spent,
     /// Another process takes the new connections.
     is_draining: bool,
+    /// The sorted names that viewers wait for there.
+    wanted: Vec<String>,
     notices: Vec<Notice>,
     /// Numbers the viewers that wait.
     arrivals: u64,
@@ -72,6 +74,7 @@ impl Edge {
             due: Vec::new(),
             spent: admission::Spent::default(),
             is_draining: false,
+            wanted: Vec::new(),
             notices: Vec::new(),
             arrivals: 0,
             json: Vec::new(),

@@ -13,7 +13,7 @@ use crate::frame::{Fault, Kind, StreamId, code};
 use crate::limits::{MOVE_PATIENCE, MOVE_WAIT};
 use crate::{Ending, Host};
 
-const MOVED: Fault =
+pub(super) const MOVED: Fault =
     Fault::new(code::UNAVAILABLE, 503, "the edge has been upgraded; connect again");
 
 /// Whether an agent can make a new link while it has the old one.
@@ -43,14 +43,21 @@ impl Edge {
         self.spent.until.iter().map(|(digest, until)| SpentToken(*digest, *until))
     }
 
-    /// Once it drains, only those whose agents are still here.
-    pub fn claims(&self) -> impl Iterator<Item = Claim> {
-        self.tunnels.iter().filter_map(|(_, Tunnel { name, id, link, down_since, .. })| {
-            let down_since = match link {
+    /// While it is set, no token is spent here, since the other edge would not know.
+    pub fn set_draining(&mut self, is_draining: bool) {
+        self.is_draining = is_draining;
+    }
+
+    /// Once it drains, only those whose agents are still here, or in a process before this one.
+    pub fn claims(&self, now: Instant) -> impl Iterator<Item = Claim> {
+        self.tunnels.iter().filter_map(move |(_, tunnel)| {
+            let is_lately = |at: Instant| now < at + MOVE_PATIENCE;
+            let down_since = match tunnel.link {
                 Some(_) => None,
-                None => Some(down_since.filter(|_| !self.is_draining)?),
+                None if tunnel.is_awaited && tunnel.down_since.is_some_and(is_lately) => None,
+                None => Some(tunnel.down_since.filter(|_| !self.is_draining)?),
             };
-            Some(Claim { name: name.to_string(), id: id.clone(), down_since })
+            Some(Claim { name: tunnel.name.to_string(), id: tunnel.id.clone(), down_since })
         })
     }
 
@@ -64,7 +71,7 @@ impl Edge {
         wanted: &[String],
         host: &mut impl Host,
     ) {
-        self.is_draining = true;
+        self.wanted = wanted.to_vec();
         for key in Vec::from_iter(self.tunnels.iter().map(|(key, _)| TunnelKey(key))) {
             let Tunnel { name, link: Some(link), waiting, .. } = &mut self.tunnels[key.0] else {
                 continue;
@@ -107,8 +114,9 @@ impl Edge {
             Some(&mut self.tunnels[key.0]).filter(|it| it.id == *id && it.link.is_none())?;
         (tunnel.down_since, tunnel.is_awaited) = (down_since.or(Some(now)), down_since.is_none());
         self.tunnel_timers.wake_by(key.0 as u32, now);
-        let (_, first) = tunnel.waiting.first_key_value()?;
-        (now >= self.viewers[first.0].moved_at + MOVE_PATIENCE).then_some(name)
+        let first = tunnel.waiting.first_key_value().map(|(_, key)| &self.viewers[key.0]);
+        let has_waited = first.is_some_and(|viewer| now >= viewer.moved_at + MOVE_PATIENCE);
+        (has_waited || self.wanted.binary_search(name).is_ok()).then_some(name)
     }
 
     /// For a viewer that comes at this time.
