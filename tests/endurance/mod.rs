@@ -1,5 +1,6 @@
 //! What takes too long for every change: the soak, and the limits. `tests/soak` runs it.
 
+mod limits;
 mod soak;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/support/mod.rs"]
@@ -12,6 +13,8 @@ fn main() -> ExitCode {
     let arguments = Vec::from_iter(std::env::args().skip(1));
     let has_passed = match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         [] => soak::run(Duration::from_secs(20 * 60)),
+        ["limits"] => limits::run(""),
+        ["limits", word] => limits::run(word),
         [minutes] if let Ok(minutes @ 1..) = minutes.parse::<u32>() => {
             soak::run(Duration::from_secs(60) * minutes)
         }
