@@ -1,4 +1,4 @@
-//! The state directory's disk fills, and is then given room again.
+//! The state directory's disk: full, lost and restored.
 
 use penstock_lab::pilot::Registry;
 use serde_json::Value;
@@ -34,4 +34,22 @@ fn a_full_disk_refuses_changes_stops_no_traffic_and_needs_no_restart() {
     eventually("readiness", || exit.host.sh("curl -sf 127.0.0.1:9586/readyz").is_ok());
     exit.run("down");
     assert_eq!(names(), acknowledged);
+}
+
+#[test]
+fn a_backup_is_taken_while_traffic_flows_and_restored_after_the_disk_is_lost() {
+    let mut world = World::without_exit();
+    world.exit.write_config(format!("state_dir = 'state'\n{}", World::config(ALLOW_TARGET, "")));
+    let control = world.exit.up().pid();
+    let (early, late) = (world.client("early"), world.exit.run("peer add late"));
+    sh(&world.exit.host, format!("kill -STOP {control}; tar -czf backup.tar.gz -C state ."));
+    traffic::tcp(&early, &world.target, TARGET, 1 << 20);
+    sh(&world.exit.host, format!("kill -CONT {control}"));
+    world.exit.run("peer add unsaved");
+
+    world.exit.run("down");
+    sh(&world.exit.host, "rm -r state; mkdir state; tar -xzf backup.tar.gz -C state");
+    world.exit.up();
+    traffic::tcp(&world.client_from(&late), &world.target, TARGET, 1 << 20);
+    assert!(world.exit.peer("early").is_object() && world.exit.peer("unsaved").is_null());
 }

@@ -90,3 +90,12 @@ fn access_ends_at_the_expiry_even_without_control() {
     assert_eq!((drain(&near), drain(&far)), (0, 0));
     assert_eq!(world.exit.peer("a")["state"], "expired");
 }
+
+#[test]
+fn a_config_over_the_limit_is_refused_without_being_read() {
+    let exit = Exit::new();
+    let script = format!(
+        "truncate -s 1073741825 c.toml; ! prlimit --data=100000000 {PENSTOCK} check -c c.toml 2>&1"
+    );
+    assert_contains(&sh(&exit.host, script), "over the limit of 1 GiB");
+}

@@ -17,11 +17,14 @@ pub struct Source {
 
 impl Source {
     pub fn read(path: &Path) -> Result<Self> {
+        let too_long = || format!("{} is over the limit of 1 GiB", path.display());
+        // A pipe has no length, and is measured as it is read.
+        ensure!(!path.metadata().is_ok_and(|file| file.len() > MAX_LEN), too_long());
         let mut bytes = Vec::new();
         std::fs::File::open(path)
             .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
             .with_context(|| format!("{} cannot be read", path.display()))?;
-        ensure!(bytes.len() as u64 <= MAX_LEN, "{} is over the limit of 1 GiB", path.display());
+        ensure!(bytes.len() as u64 <= MAX_LEN, too_long());
         Self::decode(path, &bytes)
     }
 

@@ -52,7 +52,12 @@ pub fn serve_http(host: &Host) -> io::Result<()> {
             let Some(len) = len else { return Ok(0) };
             let mut body = vec![0; len];
             reader.read_exact(&mut body)?;
-            write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: {len}\r\n\r\n")?;
+            // An agent keeps idle connections for a minute, so many would hide a leak.
+            let fate = if len % 16 == 0 { "keep-alive" } else { "close" };
+            write!(
+                stream,
+                "HTTP/1.1 200 OK\r\nConnection: {fate}\r\nContent-Length: {len}\r\n\r\n"
+            )?;
             stream.write_all(&body)?;
         }
     })
