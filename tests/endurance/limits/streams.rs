@@ -85,11 +85,16 @@ pub fn time_to_close(stream: &mut TcpStream) -> u64 {
     start.elapsed().as_secs_f64().round() as u64
 }
 
+/// Only Netbore's viewers can make a second request. The origin is the admin port.
 fn keep_alive() -> String {
-    let rig = Rig::start(AERO);
-    let mut stream = rig.connect(8090);
-    assert_eq!(ask(&mut stream, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n"), Some(200));
-    let secs = time_to_close(&mut stream);
+    let rig = Rig::start(NETBORE);
+    let mut agent = rig.host().spawn(&mut rig.exit.command("expose 9586 --name app")).unwrap();
+    agent.wait_until("its address", |agent| agent.stdout().contains("//app.")).unwrap();
+    let viewer = r"printf 'GET /healthz HTTP/1.1\r\nHost: app.tunnel.test\r\n\r\n' |
+                   timeout 120 openssl s_client -quiet -connect 127.0.0.1:8443 || true";
+    let start = Instant::now();
+    assert_contains(&sh(rig.host(), viewer), " 200 ");
+    let secs = start.elapsed().as_secs();
     assert!((74..80).contains(&secs), "{secs} s");
     rig.verdict(format_args!("closed after {secs} s"))
 }
@@ -198,7 +203,7 @@ fn dns() -> String {
     let client = world.neighbour();
     let rig = Rig::on(
         world.exit,
-        &format!("[egress]\n{}[wireguard]\nendpoint = '192.0.2.1'", resolver::SETTING),
+        &format!("[egress]\n{}[wireguard]\nendpoint = '192.0.2.1'\nmtu = 5000", resolver::SETTING),
         "",
     );
     let stock = penstock_lab::Program::find(penstock_lab::Implementation::WireguardGo).unwrap();
