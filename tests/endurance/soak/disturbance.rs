@@ -20,6 +20,7 @@ pub enum Kind {
     ControlOutOfFiles,
     DataPlaneOutOfFiles,
     Reload,
+    Upgrade,
     KillDataPlane,
     KillControl,
     KillBoth,
@@ -33,7 +34,7 @@ const ACTS: [(f64, &[Kind]); 4] = [
     (0.35, &[FullDisk, ControlOutOfFiles, DataPlaneOutOfFiles, Reload]),
     (0.55, &[KillDataPlane]),
     (0.75, &[KillControl]),
-    (f64::INFINITY, &[KillBoth, FullDisk, KillDataPlane, KillControl]),
+    (f64::INFINITY, &[Upgrade, KillBoth, FullDisk, Upgrade, KillDataPlane, KillControl]),
 ];
 
 pub struct Disturbance {
@@ -70,6 +71,7 @@ impl Kind {
             ControlOutOfFiles => "control out of descriptors",
             DataPlaneOutOfFiles => "data plane out of descriptors",
             Reload => "reload",
+            Upgrade => "upgrade",
             KillDataPlane => "data plane killed",
             KillControl => "control killed",
             KillBoth => "both killed",
@@ -100,6 +102,7 @@ impl Kind {
                 host.sh(format!("prlimit --pid {pid} --nofile={}:", usual.trim()))?;
             }
             Reload => _ = server.run("reload")?,
+            Upgrade => _ = server.run("upgrade")?,
             KillDataPlane => kill_9(data_plane),
             KillControl | KillBoth => {
                 kill_9(control);
@@ -110,7 +113,7 @@ impl Kind {
                 server.up()?;
             }
         }
-        if !matches!(self, KillDataPlane | KillBoth) {
+        if !matches!(self, Upgrade | KillDataPlane | KillBoth) {
             anyhow::ensure!(server.pids()?[1] == data_plane, "the data plane did not outlive that");
         }
         Ok(())
