@@ -62,7 +62,7 @@ pub fn make() -> Scene {
     let _servers = (dnsmasq(host), Pebble::start(host, 365 * 86_400, false));
     scene.world.exit.write_config(CONFIG);
     scene.sh(r#"mkdir 1; printf "[bibeam.node]\ncoordinator = '%s'\n" "$(penstock invite --node)" >> exit.toml"#);
-    scene.up();
+    scene.world.exit.up();
     scene.wait_until_ready();
 
     let _issuer = netbore(&scene);

@@ -6,7 +6,6 @@ mod open;
 
 use std::path::Path;
 use std::process::Command;
-use std::time::SystemTime;
 
 use penstock_lab::pilot::{self, Registry};
 use penstock_lab::{Daemon, Host};
@@ -18,20 +17,14 @@ const API: &str = "https://control.tunnel.test:9443";
 const AERO: &str = "192.0.2.1:8090";
 const CUT_OFF_COORDINATOR: &str = "nft 'table inet wall { chain in { type filter hook input priority 0; tcp dport 8443 reject with tcp reset; }; }'";
 
-fn unix_secs() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64
-}
-
 /// A host with every role. Its Pilot node is number 1, and the seed of node N is 32 bytes of N.
 struct Scene {
     world: World,
-    /// Grants, tokens and certificates expire, so an archive is opened at the time it was made.
-    clock_offset_secs: Option<i64>,
 }
 
 impl Scene {
     fn new() -> Self {
-        Self { world: World::without_exit(), clock_offset_secs: None }
+        Self { world: World::without_exit() }
     }
 
     fn host(&self) -> &Host {
@@ -46,10 +39,6 @@ impl Scene {
         );
         let mut command = self.host().command("sh");
         command.args(["-ec", &format!("{prelude}\n{script}")]);
-        if let Some(offset) = self.clock_offset_secs {
-            command.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
-            command.env("FAKETIME", format!("{offset:+}")).env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-        }
         command
     }
 
@@ -61,13 +50,6 @@ impl Scene {
     #[track_caller]
     fn json(&self, script: impl AsRef<str>) -> Value {
         self.sh(script).parse().unwrap()
-    }
-
-    fn up(&mut self) {
-        let mut command = self.command(&format!("exec {PENSTOCK} up -c exit.toml"));
-        let mut control = self.host().spawn(&mut command).unwrap();
-        control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
-        self.world.exit.control = Some(control);
     }
 
     fn wait_until_ready(&self) {

@@ -9,15 +9,13 @@ use crate::support::traffic;
 
 pub fn check(archive: &Path) {
     let mut scene = Scene::new();
-    // libfaketime leaves files there when a process is killed.
-    scene.sh(format!("tar -xf {archive:?}; mkdir 1; mount -t tmpfs tmpfs /dev/shm"));
-    let made_at: i64 = scene.sh("cat made-at").trim().parse().unwrap();
-    scene.clock_offset_secs = Some(made_at + 1 - unix_secs());
+    scene.sh(format!("tar -xf {archive:?}; mkdir 1"));
+    turn_back_the_clock(&scene);
     let authority = scene.sh("cat state/ca.pem; rm state/ca.pem");
 
     // With no coordinator to ask, the grant can only have come from the store.
     scene.sh(CUT_OFF_COORDINATOR);
-    scene.up();
+    scene.world.exit.up();
     assert_eq!(scene.sh("cat state/ca.pem"), authority);
     carry(&mut scene, "member.conf");
     scene.sh("nft delete table inet wall");
@@ -39,6 +37,16 @@ pub fn check(archive: &Path) {
     pilot(&scene);
     aero(&scene);
     acme_account(&scene);
+}
+
+/// Grants, tokens and certificates expire, so the host's programs are shown the archive's own time.
+fn turn_back_the_clock(scene: &Scene) {
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/stored/clock.c");
+    scene.sh(format!(
+        r#"cc -shared -fPIC -DOFFSET="$(($(cat made-at) + 1 - $(date +%s)))" -o clock.so {source:?}
+           mkdir /run/etc; echo "$HOME/clock.so" > /run/etc/ld.so.preload
+           mount -t overlay -o lowerdir=/run/etc:/etc overlay /etc"#
+    ));
 }
 
 /// A later release may show more fields, but no fewer.
