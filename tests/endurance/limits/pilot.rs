@@ -17,6 +17,7 @@ pub const TRIALS: &[Trial] = &[
     ("registry: networks", networks),
     ("registry: members and tags", members),
     ("registry: trust, and requests for it", trust),
+    ("registry: a policy, and beacons", policy_and_beacons),
     ("pilot node: drivers", drivers),
 ];
 
@@ -112,6 +113,28 @@ fn trust() -> String {
     });
     assert_eq!(requests, [0, 1]);
     rig.verdict(format_args!("{trusted}; {long}; {waiting}; the oldest is withdrawn"))
+}
+
+fn policy_and_beacons() -> String {
+    let (rig, mut registry) = registry(0);
+    create(&mut registry, 1).unwrap();
+    let mut admin = |kind: &str, mut request: Value| {
+        (request["type"], request["admin_token"]) = (kind.into(), "admin".into());
+        registry.call(request)
+    };
+    let ports = exhaust(100, |count| {
+        admin(
+            "set_network_policy",
+            json!({"network_id": 1, "allowed_ports": Vec::from_iter(1..=count)}),
+        )
+    });
+    exhaust(256, |len| {
+        admin("set_network_policy", json!({"network_id": 1, "description": "a".repeat(len)}))
+    });
+    let beacons = exhaust(256, |id| {
+        admin("beacon_register", json!({"beacon_id": id, "addr": "192.0.2.1:9001"}))
+    });
+    rig.verdict(format_args!("{ports}; {beacons}"))
 }
 
 fn drivers() -> String {

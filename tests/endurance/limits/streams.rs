@@ -23,6 +23,7 @@ pub const TRIALS: &[Trial] = &[
     ("nat: a guest's TCP flows", tcp_flows),
     ("nat: a guest's UDP flows", udp_flows),
     ("half-tunnel: streams of a session", session_streams),
+    ("half-tunnel: a message", leg_message),
     ("dns: one client's queries and connections", dns),
     ("wireguard: addresses", addresses),
 ];
@@ -195,6 +196,13 @@ fn session_streams() -> String {
         "{metrics}"
     );
     rig.verdict("refused, table_full")
+}
+
+fn leg_message() -> String {
+    let (rig, _client) = half_tunnel();
+    let mut leg = tungstenite::client("ws://a/up?token=s", rig.connect(8443)).unwrap().0;
+    assert_eq!(announce(&mut leg, 65_602), 1009);
+    rig.verdict("close 1009")
 }
 
 fn dns() -> String {

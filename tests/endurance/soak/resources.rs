@@ -13,6 +13,8 @@ const LONG_LIFE: f64 = 0.15;
 const MORE_KIB: u64 = 2048;
 const MORE_DESCRIPTORS: u64 = 8;
 
+const STACK_KIB: u64 = 2048;
+
 struct Sample {
     at: Duration,
     resident_kib: u64,
@@ -23,6 +25,15 @@ struct Sample {
 #[derive(Default)]
 pub struct Resources(BTreeMap<(String, u32), Vec<Sample>>);
 
+/// The C library keeps those of threads that have ended, so their number is a high-water mark.
+fn stacks(pid: u32) -> Option<u64> {
+    let smaps = std::fs::read_to_string(format!("/proc/{pid}/smaps")).ok()?;
+    let sizes = smaps.lines().filter_map(|line| {
+        line.strip_prefix("Size:")?.split_whitespace().next()?.parse::<u64>().ok()
+    });
+    Some(sizes.filter(|&kib| kib == STACK_KIB).count() as u64)
+}
+
 fn sample(pid: u32, at: Duration) -> Option<Sample> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let field = |key| {
@@ -31,6 +42,7 @@ fn sample(pid: u32, at: Duration) -> Option<Sample> {
             .find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse().ok())
     };
     let (resident_kib, mapped_kib) = (field("RssAnon:")?, field("VmData:")?);
+    let mapped_kib = u64::saturating_sub(mapped_kib, stacks(pid)? * STACK_KIB);
     let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.count() as u64;
     Some(Sample { at, resident_kib, mapped_kib, descriptors })
 }
@@ -89,8 +101,7 @@ impl Resources {
                 shown[2]
             );
             let grows = |quarters: [u64; 4], allowance| quarters[3] > quarters[1] + allowance;
-            // A leak raises both. The first also rises as a fixed pool is first used, and the second
-            // with a thread's stack.
+            // A leak raises both. The first also rises as a fixed pool is first used.
             if grows(resident, MORE_KIB) && grows(mapped, MORE_KIB) {
                 run.fail(format_args!("the memory of {name} is not flat"));
             }
