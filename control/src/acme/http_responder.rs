@@ -7,24 +7,23 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use hyper::server::conn::http1;
+use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper::{Response, StatusCode};
-use hyper_util::rt::TokioIo;
+use hyper::{Request, Response, StatusCode};
 use socket2::Type;
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
-use tokio::time::timeout;
 
 use crate::host::ports::open_port;
 use crate::runtime::Task;
-use crate::visitors::{self, Door};
+use crate::visitors::{self, Bounds};
 
-const MAX_CONNECTIONS: usize = 1024;
-/// An authority may check a hundred names at once.
-const MAX_PER_SOURCE: usize = 128;
-const LIFETIME: Duration = Duration::from_secs(10);
-const MAX_HEAD_LEN: usize = 8 << 10;
+const BOUNDS: Bounds = Bounds {
+    connections: 1024,
+    // An authority may check a hundred names at once.
+    per_source: 128,
+    lifetime: Duration::from_secs(10),
+    head_len: 8 << 10,
+};
 
 /// By path.
 type Proofs = Arc<Mutex<HashMap<String, String>>>;
@@ -40,11 +39,11 @@ impl HttpResponder {
         // `visitors::bind` would sleep on the thread that serves every socket.
         let listener = open_port("TCP", address, None, "tls.acme.http_listen", |address| {
             let socket = visitors::open(address, Type::STREAM)?;
-            socket.listen(MAX_CONNECTIONS as i32)?;
+            socket.listen(BOUNDS.connections as i32)?;
             TcpListener::from_std(socket.into())
         })?;
         let proofs = Proofs::default();
-        let task = Task::spawn(serve(Door::new(listener, MAX_PER_SOURCE), proofs.clone()));
+        let task = Task::spawn(serve(listener, proofs.clone()));
         Ok(Self { proofs, _task: task })
     }
 
@@ -54,27 +53,13 @@ impl HttpResponder {
     }
 }
 
-async fn serve(door: Door, proofs: Proofs) {
-    let mut connections = JoinSet::new();
-    loop {
-        if connections.len() >= MAX_CONNECTIONS {
-            connections.join_next().await;
-        }
-        let ((stream, visitor), proofs) = (door.next().await, proofs.clone());
-        let service = service_fn(move |request| {
-            let proof = proofs.lock().expect("no holder panics").get(request.uri().path()).cloned();
-            let status = if proof.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
-            let mut response = Response::new(proof.unwrap_or_default());
-            *response.status_mut() = status;
-            std::future::ready(Ok::<_, Infallible>(response))
-        });
-        let connection = http1::Builder::new()
-            .keep_alive(false)
-            .max_buf_size(MAX_HEAD_LEN)
-            .serve_connection(TokioIo::new(stream), service);
-        connections.spawn(async move {
-            let _ = timeout(LIFETIME, connection).await;
-            drop(visitor);
-        });
-    }
+async fn serve(listener: TcpListener, proofs: Proofs) {
+    let service = service_fn(move |request: Request<Incoming>| {
+        let proof = proofs.lock().expect("no holder panics").get(request.uri().path()).cloned();
+        let status = if proof.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
+        let mut response = Response::new(proof.unwrap_or_default());
+        *response.status_mut() = status;
+        std::future::ready(Ok::<_, Infallible>(response))
+    });
+    visitors::serve_once_each(listener, BOUNDS, service).await
 }

@@ -1,5 +1,6 @@
 //! What every public TCP listener shares: its socket, and limits on each source.
 
+mod http;
 mod limiter;
 
 use std::io;
@@ -7,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use http::{Bounds, serve_once_each};
 pub use limiter::Limiter;
 pub use penstock_primitives::source_of;
 use penstock_primitives::{Seat, Seats};
