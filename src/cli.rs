@@ -40,6 +40,8 @@ pub enum Command {
     Upgrade(upgrade::Arguments),
     /// Show what is running, with its peers and shards
     Status,
+    /// Watch rates, drops and the busiest peers, live
+    Top(crate::commands::top::Arguments),
     /// Add, list, change and remove clients
     #[command(subcommand)]
     Peer(peer::Command),

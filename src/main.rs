@@ -46,6 +46,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Check => config::check(file, json),
         Command::Import { file } => config::import(&file, json),
         Command::Status => status::show(file, json),
+        Command::Top(arguments) => commands::top::run(arguments, file, json),
         Command::Peer(command) => peer::run(command, file, json),
         Command::Invite(arguments) => invite::run(arguments, file, json),
         Command::Join(arguments) => join::run(arguments, file, json),

@@ -7,6 +7,7 @@ use anyhow::Result;
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
 
 pub fn print(text: impl Display) -> Result<()> {
     let mut stdout = stdout().lock();
@@ -32,12 +33,11 @@ pub fn table<const N: usize>(
 
 /// The same, of rows that are all as long as the first.
 pub fn columns(rows: &[Vec<String>]) -> String {
-    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
+    let width = |at: usize| rows.iter().map(|row| row[at].width()).max().unwrap_or(0);
     let widths = Vec::from_iter((0..rows[0].len()).map(width));
     let line = |row: &Vec<String>| {
-        let pad = |(cell, width): (&String, &usize)| {
-            cell.clone() + &" ".repeat(width - cell.chars().count())
-        };
+        let pad =
+            |(cell, width): (&String, &usize)| cell.clone() + &" ".repeat(width - cell.width());
         let cells: Vec<_> = row.iter().zip(&widths).map(pad).collect();
         cells.join("  ").trim_end().to_owned() + "\n"
     };

@@ -11,6 +11,7 @@ pub mod bibeam;
 pub mod config;
 pub mod exit;
 pub mod host;
+pub mod live;
 mod metrics;
 mod netbore;
 pub mod notify;

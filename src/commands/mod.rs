@@ -8,6 +8,7 @@ pub mod join;
 pub mod manual;
 pub mod peer;
 pub mod status;
+pub mod top;
 pub mod tune;
 pub mod upgrade;
 pub mod wg;

@@ -127,6 +127,10 @@ impl Exit {
         self.source.as_ref().map(|source| config::rereadable(&source.path)).transpose()
     }
 
+    pub fn busiest(&self) -> Result<crate::live::Busiest> {
+        call(self.running()?, Request::Busiest)
+    }
+
     /// Returns once the host is as it was, saying whether there was anything to stop or undo.
     pub fn stop(&self) -> Result<bool> {
         if !Store::exists_in(&self.state_dir) {

@@ -25,6 +25,7 @@ pub enum Request {
     /// Without a path, the exit reads the file that it read last.
     Reload(Option<PathBuf>),
     Peer(PeerRequest),
+    Busiest,
     Invite(InviteRequest),
     Credential(CredentialRequest),
     Stop,
@@ -225,20 +226,37 @@ impl Status {
             .any(|role| !["bibeam.coordinator", "pilot.registry"].contains(&role.as_str()))
     }
 
-    /// Every shard has just answered, the store works, and a node or client has its server.
     pub fn is_ready(&self) -> bool {
-        (!self.has_data_plane() || !self.shards.is_empty())
-            && self.coordinator.as_ref().is_none_or(|coordinator| coordinator.ready)
-            && self.registry.as_ref().is_none_or(|registry| registry.ready)
-            && self.netbore.as_ref().is_none_or(|netbore| {
-                netbore.ready && netbore.key_set.as_ref().is_none_or(|set| set.tried)
-            })
-            && self.pilot_node.as_ref().is_none_or(|node| node.registered)
-            && self.half_tunnel_client.as_ref().is_none_or(|client| client.connected)
-            && self
-                .node
-                .as_ref()
-                .is_none_or(|node| node.coordinators.iter().any(|link| link.connected))
+        self.problems().is_empty()
+    }
+
+    /// None, if every shard has just answered, the store works, and a node or client has its server.
+    pub fn problems(&self) -> Vec<&'static str> {
+        let key_set = self.netbore.as_ref().and_then(|netbore| netbore.key_set.as_ref());
+        let is_alone = |node: &NodeStatus| !node.coordinators.iter().any(|link| link.connected);
+        let problems = [
+            ("the data plane is restarting", self.has_data_plane() && self.shards.is_empty()),
+            (
+                "the store is failing",
+                self.coordinator.as_ref().is_some_and(|coordinator| !coordinator.ready)
+                    || self.registry.as_ref().is_some_and(|registry| !registry.ready)
+                    || self.netbore.as_ref().is_some_and(|netbore| !netbore.ready),
+            ),
+            (
+                "the Netbore edge has not yet tried its jwks_url",
+                key_set.is_some_and(|set| !set.tried),
+            ),
+            (
+                "the Pilot node is not registered",
+                self.pilot_node.as_ref().is_some_and(|node| !node.registered),
+            ),
+            (
+                "the Half-Tunnel client has no session",
+                self.half_tunnel_client.as_ref().is_some_and(|client| !client.connected),
+            ),
+            ("the BiBeam node has no coordinator", self.node.as_ref().is_some_and(is_alone)),
+        ];
+        problems.into_iter().filter_map(|(problem, holds)| holds.then_some(problem)).collect()
     }
 }
 

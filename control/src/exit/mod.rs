@@ -2,6 +2,7 @@
 
 mod aero;
 mod bibeam;
+mod busiest;
 mod converge;
 mod netbore;
 mod pilot;
@@ -54,6 +55,7 @@ struct Exit {
     egress: Option<ExitEgress>,
     store: Store,
     book: Book,
+    watch: crate::live::Watch,
     supervisor: Supervisor,
     netlink: Netlink,
     forwarding: Forwarding,

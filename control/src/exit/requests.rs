@@ -18,6 +18,7 @@ impl Exit {
             Request::Status => serde_json::to_string(&self.status())?,
             Request::Reload(path) => serde_json::to_string(&self.reload(path).await?)?,
             Request::Peer(request) => self.handle_peers(request)?,
+            Request::Busiest => serde_json::to_string(self.busiest())?,
             Request::Invite(request) => self.handle_invites(request).await?,
             Request::Credential(request) => self.handle_credentials(request).await?,
             Request::Stop | Request::Upgrade(_) => unreachable!("the main loop takes these"),

@@ -106,6 +106,10 @@ impl Book {
         self.members.values().map(|member| &member.peer)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = (&PublicKey, &str)> {
+        self.members.iter().map(|(name, member)| (&member.peer.public_key, name.as_str()))
+    }
+
     pub fn has(&self, key: &PublicKey) -> bool {
         self.keys.contains(key)
     }
