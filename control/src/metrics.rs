@@ -81,6 +81,12 @@ pub fn render(status: &Status) -> String {
         "Restarts of the data plane by this control",
         [(Vec::new(), status.data_plane_restarts)],
     );
+    gauge(
+        &mut registry,
+        "ready",
+        "Whether every role serves",
+        [(Vec::new(), status.is_ready().into())],
+    );
     if status.has_data_plane() {
         gauge(
             &mut registry,

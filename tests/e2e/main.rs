@@ -20,6 +20,7 @@ mod pilot;
 mod plain;
 mod rootless;
 mod sandbox;
+mod seeing;
 mod stored;
 mod support;
 mod tune;
