@@ -13,6 +13,7 @@ const LONG_LIFE: f64 = 0.15;
 const MORE_KIB: u64 = 2048;
 const MORE_DESCRIPTORS: u64 = 8;
 
+const MORE_THREADS: u64 = 3;
 const STACK_KIB: u64 = 2048;
 
 struct Sample {
@@ -20,6 +21,7 @@ struct Sample {
     resident_kib: u64,
     mapped_kib: u64,
     descriptors: u64,
+    threads: u64,
 }
 
 #[derive(Default)]
@@ -44,7 +46,7 @@ fn sample(pid: u32, at: Duration) -> Option<Sample> {
     let (resident_kib, mapped_kib) = (field("RssAnon:")?, field("VmData:")?);
     let mapped_kib = u64::saturating_sub(mapped_kib, stacks(pid)? * STACK_KIB);
     let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.count() as u64;
-    Some(Sample { at, resident_kib, mapped_kib, descriptors })
+    Some(Sample { at, resident_kib, mapped_kib, descriptors, threads: field("Threads:")? })
 }
 
 fn median(samples: &[Sample], of: fn(&Sample) -> u64) -> u64 {
@@ -75,8 +77,8 @@ impl Resources {
     pub fn report(&self, length: Duration, run: &Run) {
         println!("\nMedians of each quarter of a life");
         println!(
-            "{:<16} {:>6} {:>29} {:>33} {:>21}",
-            "Process", "Lived", "Resident KiB", "Mapped KiB", "Descriptors"
+            "{:<16} {:>6} {:>29} {:>33} {:>21} {:>17}",
+            "Process", "Lived", "Resident KiB", "Mapped KiB", "Descriptors", "Threads"
         );
         let mut judged = BTreeMap::from_iter(self.0.keys().map(|(name, _)| (name, false)));
         for ((name, _), samples) in &self.0 {
@@ -92,21 +94,24 @@ impl Resources {
             let (resident, mapped) =
                 (quarters(|sample| sample.resident_kib), quarters(|sample| sample.mapped_kib));
             let descriptors = quarters(|sample| sample.descriptors);
-            let shown = [resident, mapped, descriptors].map(|quarters| format!("{quarters:?}"));
+            let threads = quarters(|sample| sample.threads);
+            let shown =
+                [resident, mapped, descriptors, threads].map(|quarters| format!("{quarters:?}"));
             println!(
-                "{name:<16} {:>4} s {:>29} {:>33} {:>21}",
+                "{name:<16} {:>4} s {:>29} {:>33} {:>21} {:>17}",
                 life.as_secs(),
                 shown[0],
                 shown[1],
-                shown[2]
+                shown[2],
+                shown[3]
             );
             let grows = |quarters: [u64; 4], allowance| quarters[3] > quarters[1] + allowance;
             // A leak raises both. The first also rises as a fixed pool is first used.
             if grows(resident, MORE_KIB) && grows(mapped, MORE_KIB) {
                 run.fail(format_args!("the memory of {name} is not flat"));
             }
-            if grows(descriptors, MORE_DESCRIPTORS) {
-                run.fail(format_args!("the descriptors of {name} are not flat"));
+            if grows(descriptors, MORE_DESCRIPTORS) || grows(threads, MORE_THREADS) {
+                run.fail(format_args!("the descriptors or threads of {name} are not flat"));
             }
         }
         for (name, _) in judged.into_iter().filter(|(_, is_judged)| !is_judged) {
