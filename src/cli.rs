@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, Parser, Subcommand};
 use penstock_control::{DATA_PLANE_COMMAND, INHERIT_FLAG};
 
-use crate::commands::{bench, credential, expose, invite, join, peer, tune, upgrade, wg};
+use crate::commands::{
+    bench, credential, drain, expose, invite, join, peer, policy, store, tune, upgrade, wg,
+};
 
 /// Under these names, the program is `penstock wg`.
 const WG_NAMES: [&str; 2] = ["wireguard-go", "penstock-wg"];
@@ -38,6 +40,14 @@ pub enum Command {
     Reload,
     /// Replace the running program with this one, and apply the config file, while traffic goes on
     Upgrade(upgrade::Arguments),
+    /// Move work to other machines, and wait until no traffic comes
+    Drain(drain::Arguments),
+    /// Back the store up, move it to or from etcd, or change its signing key
+    #[command(subcommand)]
+    Store(store::Command),
+    /// Set one egress policy for a whole fleet
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Show what is running, with its peers and shards
     Status,
     /// Watch rates, drops and the busiest peers, live

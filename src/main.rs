@@ -11,7 +11,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use cli::{Cli, Command};
 use commands::{
-    bench, config, credential, exit, expose, invite, join, peer, status, tune, upgrade, wg,
+    bench, config, credential, drain, exit, expose, invite, join, peer, policy, status, store,
+    tune, upgrade, wg,
 };
 
 #[global_allocator]
@@ -41,6 +42,9 @@ fn dispatch(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Up { inherits } => exit::up(file, inherits),
         Command::Upgrade(arguments) => upgrade::run(arguments, file, json),
+        Command::Drain(arguments) => drain::run(arguments, file),
+        Command::Store(command) => store::run(command, file, json),
+        Command::Policy(command) => policy::run(command, file, json),
         Command::Down => exit::down(file),
         Command::Reload => exit::reload(file),
         Command::Check => config::check(file, json),

@@ -95,6 +95,20 @@ pub fn render(status: &Status) -> String {
             [(Vec::new(), status.data_plane_pid.is_some().into())],
         );
     }
+    if let Some(fleet) = &status.fleet {
+        let is_up = fleet.error.is_none();
+        gauge(&mut registry, "fleet_etcd_up", "Whether etcd answers", [(Vec::new(), is_up.into())]);
+        gauge(
+            &mut registry,
+            "fleet_members",
+            "Running members",
+            [(Vec::new(), fleet.members as _)],
+        );
+        let leads = fleet.leaders.iter().map(|(role, leader)| {
+            (vec![("role", role.clone())], (leader.as_deref() == Some("here")).into())
+        });
+        gauge(&mut registry, "fleet_leader", "Whether this member leads the role", leads);
+    }
     if let Some(sandbox) = &status.sandbox {
         let layers =
             sandbox.layers().map(|(name, is_on)| (vec![("layer", name.into())], is_on.into()));

@@ -1,13 +1,16 @@
 pub mod bench;
 pub mod config;
 pub mod credential;
+pub mod drain;
 pub mod exit;
 pub mod expose;
 pub mod invite;
 pub mod join;
 pub mod manual;
 pub mod peer;
+pub mod policy;
 pub mod status;
+pub mod store;
 pub mod top;
 pub mod tune;
 pub mod upgrade;

@@ -3,7 +3,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use penstock_control::api::{
-    AeroStatus, BeaconStatus, CoordinatorStatus, Exit, HalfTunnelClientStatus,
+    AeroStatus, BeaconStatus, CoordinatorStatus, Exit, FleetStatus, HalfTunnelClientStatus,
     HalfTunnelServerStatus, NetboreStatus, NodeStatus, PeerRequest, PeerStatus, PilotNodeStatus,
     RegistryStatus, Status, WireGuardStatus,
 };
@@ -37,6 +37,7 @@ pub fn show(config: Option<&Path>, json: bool) -> Result<()> {
     let status = &report.status;
     let parts = [
         Some(summary(status)),
+        status.fleet.as_ref().map(fleet),
         status.wireguard.as_ref().map(|role| wireguard(role) + "\n" + &peers),
         status.coordinator.as_ref().map(coordinator),
         status.node.as_ref().map(node),
@@ -57,6 +58,22 @@ fn section(heading: String, rows: impl IntoIterator<Item = (&'static str, String
         .fold(heading + "\n", |text, (name, value)| format!("{text}  {name:12}{value}\n"))
 }
 
+fn fleet(fleet: &FleetStatus) -> String {
+    let leaders = fleet
+        .leaders
+        .iter()
+        .map(|(role, leader)| format!("{role}: {}", leader.as_deref().unwrap_or("none")));
+    let leaders = Some(Vec::from_iter(leaders).join(", ")).filter(|text| !text.is_empty());
+    let rows = [
+        ("etcd", fleet.error.clone().unwrap_or("answering".into())),
+        ("members", fleet.members.to_string()),
+    ];
+    section(
+        format!("fleet member at {}", fleet.address),
+        rows.into_iter().chain(leaders.map(|text| ("leaders", text))),
+    )
+}
+
 fn summary(status: &Status) -> String {
     let data_plane = status.data_plane_pid.map_or("restarting".into(), |pid| format!("pid {pid}"));
     let data_plane =
@@ -68,8 +85,13 @@ fn summary(status: &Status) -> String {
     ];
     let heading =
         format!("penstock {}, up for {}", status.version, output::span(status.uptime_seconds));
+    let leaving = ("drain", "work is being moved away".into());
     let draining = ("upgrade", "the old data plane is draining its streams".into());
-    let more = [status.has_data_plane().then_some(data_plane), status.draining.then_some(draining)];
+    let more = [
+        status.has_data_plane().then_some(data_plane),
+        status.draining.then_some(draining),
+        status.leaving.then_some(leaving),
+    ];
     section(heading, rows.into_iter().chain(more.into_iter().flatten()))
 }
 

@@ -11,6 +11,7 @@ mod deploy;
 mod disk;
 mod egress;
 mod exit;
+mod fleet;
 mod half_tunnel;
 mod interop;
 mod limits;

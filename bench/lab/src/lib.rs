@@ -4,6 +4,7 @@
 
 pub mod aero;
 mod daemon;
+pub mod etcd;
 mod host;
 pub mod pilot;
 mod wireguard;

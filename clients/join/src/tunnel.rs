@@ -127,10 +127,12 @@ impl Tunnel {
         port.into_iter()
             .for_each(|port| self.supervisor.attach(Resource::WireGuardSockets, port.sockets));
         let state = self.supervisor.state();
+        // Exits can have one key, but not one session. Other addresses mean another exit.
+        let has_moved = !terms.addresses.iter().map(IpNet::addr).eq(state.sources.iter().copied());
         let old_peers = state
             .peers
             .keys()
-            .filter(|key| **key != terms.exit_key)
+            .filter(|key| has_moved || **key != terms.exit_key)
             .map(|key| Change::RemovePeer(*key));
         let old_chains = state
             .chains

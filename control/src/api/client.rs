@@ -10,12 +10,12 @@ use penstock_link::Activity;
 use serde::de::DeserializeOwned;
 
 use super::{
-    CredentialRequest, Envelope, InviteRequest, PeerRequest, Request, Status, UpgradeRequest,
-    Upgraded, VERSION, socket_path,
+    CredentialRequest, Envelope, InviteRequest, PeerRequest, Request, Status, StoreRequest,
+    UpgradeRequest, Upgraded, VERSION, socket_path,
 };
 use crate::bibeam::coordinator::Desk;
 use crate::config::{self, Config, Source};
-use crate::store::{Draft, Store};
+use crate::store::{Draft, Store, archive};
 use crate::wireguard::book::Book;
 use crate::{exit, host, netbore, socket_file};
 
@@ -158,7 +158,8 @@ impl Exit {
             roles: config.roles(),
             peers: config.wireguard.peers.len(),
         };
-        if Store::exists_in(&self.state_dir)
+        if config.etcd.is_none()
+            && Store::exists_in(&self.state_dir)
             && let Ok(Some(store)) = Store::open(&self.state_dir)
         {
             Book::open(&mut config, &store, false)?;
@@ -185,6 +186,7 @@ impl Exit {
         };
         let mut config = Config::from_source(self.source.as_ref())?;
         request.check_role(&config)?;
+        let store = store.join(&config)?;
         // Removing a stored peer is the cure for a clash with the file, so it must not trip on one.
         if let PeerRequest::Remove { name } = &request
             && store.peers()?.iter().any(|(stored, _)| stored == name)
@@ -223,7 +225,9 @@ impl Exit {
             }
             Access::Store(store) => store,
         };
-        let desk = Desk::open(&Config::from_source(self.source.as_ref())?, &store)?;
+        let config = Config::from_source(self.source.as_ref())?;
+        let store = store.join(&config)?;
+        let desk = Desk::open(&config, &store)?;
         let mut draft = Draft::new(&store);
         let answer = desk.handle(&request, &mut draft)?;
         draft.commit()?;
@@ -247,9 +251,44 @@ impl Exit {
             Access::Store(store) => store,
         };
         check_role()?;
+        let store = store.join(&Config::from_source(self.source.as_ref())?)?;
         let reached =
             if self.has_data_plane() { Reached::StoredBehindDataPlane } else { Reached::Stored };
         Ok((serde_json::from_str(&netbore::handle_stored(&request, &store)?)?, reached))
+    }
+
+    pub fn store<T: DeserializeOwned>(&self, request: StoreRequest) -> Result<T> {
+        let config = Config::from_source(self.source.as_ref());
+        if !Store::exists_in(&self.state_dir) && matches!(request, StoreRequest::Export) {
+            let has_etcd = config.as_ref().is_ok_and(|config| config.etcd.is_some());
+            ensure!(
+                has_etcd,
+                "there is no store in {}; use the user and the -c FILE of `penstock up`",
+                self.state_dir.display()
+            );
+        }
+        match access(&self.state_dir)? {
+            Access::Socket(stream) => call(stream, Request::Store(request)),
+            Access::Store(store) => {
+                let config = config?;
+                Ok(serde_json::from_str(&request.handle(&config, &store.join(&config)?)?)?)
+            }
+        }
+    }
+
+    /// Returns how many rows it has written.
+    pub fn import(&self, archive: &Source, replaces: bool) -> Result<usize> {
+        let config = Config::from_source(self.source.as_ref())?;
+        match access(&self.state_dir)? {
+            Access::Store(store) if !self.has_data_plane() => {
+                archive::import(&store.join(&config)?, archive, replaces)
+            }
+            _ => bail!("this store is in use; run `penstock down` first"),
+        }
+    }
+
+    pub fn drain(&self, is_on: bool) -> Result<()> {
+        call(self.running()?, Request::Drain(is_on))
     }
 
     pub fn state_dir(&self) -> &Path {

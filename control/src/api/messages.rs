@@ -30,6 +30,9 @@ pub enum Request {
     Credential(CredentialRequest),
     Stop,
     Upgrade(UpgradeRequest),
+    Store(super::StoreRequest),
+    /// False takes work again.
+    Drain(bool),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -216,6 +219,10 @@ pub struct Status {
     /// The data plane from before an upgrade still has streams.
     #[serde(default)]
     pub draining: bool,
+    /// `penstock drain` is in force.
+    #[serde(default)]
+    pub leaving: bool,
+    pub fleet: Option<super::FleetStatus>,
     pub shards: Vec<ShardStatus>,
 }
 
@@ -234,7 +241,10 @@ impl Status {
     pub fn problems(&self) -> Vec<&'static str> {
         let key_set = self.netbore.as_ref().and_then(|netbore| netbore.key_set.as_ref());
         let is_alone = |node: &NodeStatus| !node.coordinators.iter().any(|link| link.connected);
+        let leaders = || self.fleet.iter().flat_map(|fleet| fleet.leaders.values());
         let problems = [
+            ("it is being drained", self.leaving),
+            ("a role has no leader in the fleet", leaders().any(Option::is_none)),
             ("the data plane is restarting", self.has_data_plane() && self.shards.is_empty()),
             (
                 "the store is failing",

@@ -7,6 +7,7 @@ mod half_tunnel;
 mod messages;
 mod netbore;
 mod pilot;
+mod store;
 
 use std::path::{Path, PathBuf};
 
@@ -20,6 +21,8 @@ pub use messages::*;
 pub use netbore::*;
 pub use pilot::*;
 use serde::{Deserialize, Serialize};
+pub(crate) use store::stored_policy;
+pub use store::{FleetStatus, StoreRequest};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::watch;

@@ -2,6 +2,8 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -93,6 +95,8 @@ pub struct Client {
     pub addresses: Vec<SocketAddr>,
     /// Our address to connect from.
     pub source: Option<IpAddr>,
+    /// Which of a name's addresses is tried first. A member of a fleet can answer and be of no use.
+    first: Arc<AtomicUsize>,
 }
 
 impl Client {
@@ -100,7 +104,7 @@ impl Client {
     pub fn new(contact: Contact, certificates: Vec<Certificate>) -> Self {
         let connector =
             tls::connector(Trust { pin: contact.pin, certificates, ..Trust::default() });
-        Self { contact, connector, addresses: Vec::new(), source: None }
+        Self { contact, connector, addresses: Vec::new(), source: None, first: Arc::default() }
     }
 
     pub async fn look_up(&self) -> Result<Vec<SocketAddr>> {
@@ -132,6 +136,23 @@ impl Client {
         headers: &[(&'static str, String)],
         body: Option<Vec<u8>>,
     ) -> Result<(Bytes, SocketAddr), Failure> {
+        self.try_call(route, headers, body).await.inspect_err(|failure| self.note(failure))
+    }
+
+    pub async fn events(&self, bearer: &str) -> Result<Events, Failure> {
+        self.try_events(bearer).await.inspect_err(|failure| self.note(failure))
+    }
+
+    fn note(&self, failure: &Failure) {
+        self.first.fetch_add(matches!(failure.code(), None | Some(Code::Internal)).into(), Relaxed);
+    }
+
+    async fn try_call(
+        &self,
+        route: &str,
+        headers: &[(&'static str, String)],
+        body: Option<Vec<u8>>,
+    ) -> Result<(Bytes, SocketAddr), Failure> {
         let stream = self.connect().await?;
         let exchange = async {
             let remote = stream.get_ref().0.peer_addr()?;
@@ -156,7 +177,7 @@ impl Client {
         }
     }
 
-    pub async fn events(&self, bearer: &str) -> Result<Events, Failure> {
+    async fn try_events(&self, bearer: &str) -> Result<Events, Failure> {
         let url = format!("wss://{}{}api/v1/events", self.contact.authority(), self.contact.prefix);
         let mut request = url.into_client_request().context("the address is not valid")?;
         request
@@ -200,7 +221,9 @@ impl Client {
             .map_err(explain)
     }
 
-    async fn race(&self, addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+    async fn race(&self, mut addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+        let first = self.first.load(Relaxed) % addresses.len().max(1);
+        addresses.rotate_left(first);
         let attempts = addresses
             .into_iter()
             .zip(0..)

@@ -11,6 +11,7 @@ mod pilot;
 mod pilot_node;
 mod service;
 mod source;
+mod store;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ use penstock_link::{Egress, MAX_SHARDS, Processor};
 pub use pilot::{Beacon, Registry};
 pub use pilot_node::PilotNode;
 pub use source::Source;
+pub use store::Etcd;
 use table::Table;
 use tls::read_files as read_tls;
 pub use tls::{Acme, DnsCommand};
@@ -48,10 +50,14 @@ pub struct Config {
     /// `None` when everything is a default.
     pub path: Option<PathBuf>,
     pub state_dir: PathBuf,
+    /// `None` keeps everything in the state directory.
+    pub etcd: Option<Etcd>,
     pub shards: Option<usize>,
     pub processor: Processor,
     pub admin: Option<SocketAddr>,
+    /// The first is in force, and is the second unless the store has a policy.
     pub egress: Egress,
+    pub own_egress: Egress,
     pub nat: penstock_nat::Settings,
     /// `None` follows the host's own resolvers.
     pub resolvers: Option<Vec<SocketAddr>>,
@@ -108,7 +114,7 @@ impl Config {
         let mut pilot = root.table("pilot")?;
         let (http, mut half_tunnel) = (root.table("http")?, root.table("half_tunnel")?);
         let (mut netbore, aero) = (root.table("netbore")?, root.table("aero")?);
-        let nat = root.table("nat")?;
+        let (nat, store) = (root.table("nat")?, root.table("store")?);
         root.finish()?;
         let nat = read_nat(nat)?;
         let agent = netbore.table("agent")?;
@@ -126,6 +132,7 @@ impl Config {
 
         let listen_or_off =
             |text: &str| (text != "off").then(|| values::listen_address(text)).transpose();
+        let own_egress = read_egress(&mut egress)?;
         let config = Self {
             path: Some(source.path.clone()),
             pilot_node: pilot_node
@@ -133,10 +140,12 @@ impl Config {
                 .then(|| PilotNode::read(pilot_node, &state_dir))
                 .transpose()?,
             state_dir,
+            etcd: Etcd::read(store)?,
             shards,
             processor,
             admin: admin.get("listen", listen_or_off)?.unwrap_or(DEFAULT_ADMIN.parse().ok()),
-            egress: read_egress(&mut egress)?,
+            egress: own_egress.clone(),
+            own_egress,
             resolvers: egress.list("resolvers", values::resolver)?,
             tls,
             acme,
@@ -285,6 +294,17 @@ fn default_state_dir(file: Option<&Path>) -> Result<PathBuf> {
         .or_else(|| service::state_dir(file?, own.as_deref()))
         .or(own)
         .context("there is no home directory to keep state in; set `state_dir` in a config file")
+}
+
+/// A file that has only an `[egress]` table, without its `resolvers`.
+pub fn read_policy(source: &Source) -> Result<Egress> {
+    let document = table::parse(source)?;
+    let mut root = Table::root(source, &document);
+    let mut table = root.table("egress")?;
+    root.finish()?;
+    ensure!(table.is_present(), "{} has no [egress] table", source.path.display());
+    let egress = read_egress(&mut table)?;
+    table.finish().map(|()| egress)
 }
 
 fn read_egress(table: &mut Table<'_>) -> Result<Egress> {

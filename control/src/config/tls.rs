@@ -77,6 +77,11 @@ pub(super) fn read(mut table: Table<'_>) -> Result<(Option<TlsFiles>, Option<Acm
 }
 
 pub(super) fn read_files(mut table: Table<'_>) -> Result<Option<TlsFiles>> {
+    read_last_files(&mut table)
+}
+
+/// They are the last keys of `table` to be read.
+pub(super) fn read_last_files(table: &mut Table<'_>) -> Result<Option<TlsFiles>> {
     let source = table.source;
     let path = |text: &str| Ok(source.resolve(text));
     let paths = (table.get("cert_file", path)?, table.get("key_file", path)?);

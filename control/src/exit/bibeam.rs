@@ -4,32 +4,54 @@ use anyhow::{Context, Result};
 use penstock_link::Change;
 
 use super::Exit;
+use super::office::Duty;
 use crate::api::{self, InviteRequest};
-use crate::bibeam::coordinator::{Coordinator, Desk};
+use crate::bibeam::coordinator::{self, Coordinator, Desk, Keyring, Plan};
 use crate::bibeam::node::{self, Node};
+use crate::store::Draft;
 
 impl Exit {
     /// A coordinator whose settings have changed is started again, which disturbs no tunnel.
-    pub(super) async fn converge_bibeam(&mut self) -> Result<()> {
-        let (config, store) = (&self.config, &self.store);
-        let own_node = config
-            .node
-            .as_ref()
-            .map(|_| node::identity(store))
-            .transpose()?
-            .map(|key| key.public());
-        if let Some(old) = self.coordinator.take_if(|running| !running.fits(config, own_node)) {
+    pub(super) async fn converge_coordinator(&mut self) -> Result<()> {
+        let (config, store, office) = (&self.config, &self.store, &mut self.membership.coordinator);
+        let role = config.coordinator.as_ref();
+        let keyring = role.map(|role| Keyring::open(role, store)).transpose()?;
+        let own_node = config.node.as_ref().map(|_| node::identity(store)).transpose()?;
+        let duty = office
+            .duty("coordinator", role.map(|role| role.listen), store.fleet(), self.is_draining)
+            .await;
+        let plan = match (&duty, role.cloned().zip(keyring)) {
+            (Duty::Run(term), Some((role, keyring))) => {
+                let (own_node, tls) = (own_node.map(|key| key.public()), config.tls.clone());
+                Some(Plan { role, tls, keyring, own_node, term: term.clone() })
+            }
+            _ => None,
+        };
+        if let Some(old) = self.coordinator.take_if(|running| Some(&running.plan) != plan.as_ref())
+        {
             old.stop().await;
         }
-        if let (None, Some(role)) = (&self.coordinator, &config.coordinator) {
-            self.coordinator = Some(Coordinator::start(role, config, store, own_node)?);
+        if let (None, Some(plan)) = (&self.coordinator, plan) {
+            self.coordinator = Some(Coordinator::start(plan, config, store)?);
+        } else if let (Duty::PassTo(leader), Some(role), Some(fleet)) = (duty, role, store.fleet())
+        {
+            office.deputise("coordinator", || coordinator::deputy(role, leader, fleet))?;
         }
+        Ok(())
+    }
+
+    pub(super) async fn converge_bibeam(&mut self) -> Result<()> {
+        self.converge_coordinator().await?;
+        let (config, store) = (&self.config, &self.store);
         if let Some(role) = &config.node {
             let node = match &mut self.node {
                 Some(node) => node,
                 none => none.insert(Node::open(store)?),
             };
-            node.configure(role, config, &self.book, store, &self.followers)?;
+            match self.is_draining {
+                true => node.leave().await,
+                false => node.configure(role, config, &self.book, store, &self.followers)?,
+            }
         } else if let Some(node) = self.node.take() {
             node.retire(&mut self.supervisor, store).await;
         }
@@ -47,6 +69,13 @@ impl Exit {
 
     pub(super) async fn handle_invites(&self, request: InviteRequest) -> api::Answer {
         let desk = Desk::open(&self.config, &self.store)?;
+        if let Some(fleet) = self.store.fleet() {
+            return fleet.retry(|| {
+                let mut draft = Draft::new(&self.store);
+                let answer = desk.clone().handle(&request, &mut draft)?;
+                draft.commit().map(|()| answer)
+            });
+        }
         self.coordinator
             .as_ref()
             .context("the coordinator is not running")?

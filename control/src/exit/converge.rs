@@ -24,6 +24,7 @@ use crate::{admin, host};
 impl Exit {
     /// What is most likely to fail comes first, before anything has been changed.
     pub(super) async fn converge(&mut self) -> Result<()> {
+        self.take_up_policy()?;
         let (config, shards) = (&self.config.wireguard, self.supervisor.launch.shards);
         let is_exit = self.config.is_exit();
         if self.has_interface() && self.supervisor.files(Resource::Tun).is_empty() {
@@ -70,6 +71,7 @@ impl Exit {
         self.supervisor.apply([Change::Aero(aero)]);
         self.push_cohorts();
         self.push_web(listeners);
+        self.push_roles()?;
         self.push_pilot(pilot_files);
         sockets
             .into_iter()

@@ -4,7 +4,9 @@ mod aero;
 mod bibeam;
 mod busiest;
 mod converge;
+mod fleet;
 mod netbore;
+mod office;
 mod pilot;
 mod requests;
 mod run;
@@ -54,6 +56,9 @@ struct Exit {
     /// `None` if it is no exit.
     egress: Option<ExitEgress>,
     store: Store,
+    membership: fleet::Membership,
+    /// `penstock drain` is in force.
+    is_draining: bool,
     book: Book,
     watch: crate::live::Watch,
     supervisor: Supervisor,
@@ -208,7 +213,11 @@ impl Exit {
                 _ = tick.tick() => {
                     self.tick();
                     lines.lineage.forebears.tick();
+                    if std::mem::take(&mut self.membership.is_behind) {
+                        self.follow_fleet(fleet::News::Settings).await;
+                    }
                 }
+                news = self.membership.next() => self.follow_fleet(news).await,
                 Some((request, answer)) = wg_calls.recv() => drop(answer.send(self.handle_wg(&request))),
                 Some(node) = notices.recv() => self.supervisor.apply([Change::Notify(node)]),
                 Some(errand) = Netbore::next_errand(self.netbore.as_mut()) => {

@@ -6,12 +6,13 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, anyhow};
-use penstock_link::{Change, Resource};
+use penstock_link::Resource;
 
 use super::Exit;
+use super::office::Duty;
 use crate::host::ports::open_port;
 use crate::pilot::node::Node;
-use crate::pilot::registry::Registry;
+use crate::pilot::registry::{self, Registry};
 use crate::pilot::{bind_beacon, bind_node};
 use crate::socket_file;
 
@@ -99,9 +100,6 @@ impl Exit {
     }
 
     pub(super) fn push_pilot(&mut self, files: Files) {
-        let beacon =
-            self.config.beacon.as_ref().map(|beacon| Change::Beacon(beacon.settings.clone()));
-        self.supervisor.apply(beacon);
         for (resource, files) in files {
             let old = self.supervisor.files(resource);
             if resource == Resource::DriverListener
@@ -151,12 +149,25 @@ impl Exit {
 
     /// A registry whose settings have changed is started again, and daemons connect again.
     pub(super) async fn converge_registry(&mut self) -> Result<()> {
-        if let Some(old) = self.registry.take_if(|running| !running.fits(&self.config)) {
+        let (role, fleet, office) =
+            (self.config.registry.as_ref(), self.store.fleet(), &mut self.membership.registry);
+        let duty =
+            office.duty("registry", role.map(|role| role.listen), fleet, self.is_draining).await;
+        let fits =
+            |own: &Registry| matches!(&duty, Duty::Run(term) if own.fits(&self.config, term));
+        if let Some(old) = self.registry.take_if(|own| !fits(own)) {
             old.stop().await;
         }
-        if let (None, Some(role)) = (&self.registry, &self.config.registry) {
-            self.registry =
-                Some(Registry::start(role, &self.config, &self.store, self.waiting.clone())?);
+        match (duty, role, fleet) {
+            (Duty::Run(term), Some(role), _) if self.registry.is_none() => {
+                let store = (&self.store, term);
+                self.registry =
+                    Some(Registry::start(role, &self.config, store, self.waiting.clone())?);
+            }
+            (Duty::PassTo(leader), Some(role), Some(fleet)) => {
+                office.deputise("registry", || registry::deputy(role, leader, fleet))?;
+            }
+            _ => {}
         }
         Ok(())
     }

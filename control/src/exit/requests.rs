@@ -21,6 +21,8 @@ impl Exit {
             Request::Busiest => serde_json::to_string(self.busiest())?,
             Request::Invite(request) => self.handle_invites(request).await?,
             Request::Credential(request) => self.handle_credentials(request).await?,
+            Request::Store(request) => self.handle_store(request).await?,
+            Request::Drain(is_on) => serde_json::to_string(&self.set_draining(is_on).await?)?,
             Request::Stop | Request::Upgrade(_) => unreachable!("the main loop takes these"),
         })
     }
@@ -46,10 +48,17 @@ impl Exit {
             self.has_listed = true;
             self.supervisor.refresh_activity();
         }
-        let peers = &self.supervisor.state().peers;
-        let activity = |key: &_| peers.get(key).map(|known| known.1).unwrap_or_default();
-        let (answer, changes) =
-            self.book.handle(request, &self.config.wireguard, &self.store, activity)?;
+        let fleet = self.store.fleet().cloned();
+        let mut handle = || {
+            self.follow_peers(Vec::new())?;
+            let peers = &self.supervisor.state().peers;
+            let activity = |key: &_| peers.get(key).map(|known| known.1).unwrap_or_default();
+            self.book.handle(request.clone(), &self.config.wireguard, &self.store, activity)
+        };
+        let (answer, changes) = match fleet.filter(|_| done.is_some()) {
+            Some(fleet) => fleet.sync().and_then(|()| fleet.retry(handle)),
+            None => handle(),
+        }?;
         self.supervisor.apply(changes);
         if let Some((what, peer)) = done {
             self.push_cohorts();
@@ -96,7 +105,7 @@ impl Exit {
             registry: self.registry.as_ref().map(|registry| registry.status()),
             beacon: self.config.beacon.as_ref().map(|beacon| BeaconStatus {
                 listen: beacon.listen,
-                peers: beacon.settings.peers.clone(),
+                peers: self.supervisor.state().beacon.peers.clone(),
                 nodes: counters.shards.iter().map(|shard| shard.beacon_nodes).max().unwrap_or(0),
             }),
             pilot_node: self.pilot_node.as_ref().map(|node| {
@@ -112,6 +121,8 @@ impl Exit {
             cipher: counters.cipher,
             sandbox: counters.sandbox,
             draining: counters.is_draining,
+            leaving: self.is_draining,
+            fleet: self.fleet_status(),
             shards: counters.shards.into_iter().map(Into::into).collect(),
         }
     }
@@ -138,6 +149,7 @@ impl Exit {
         let (mut config, old) = (Config::load(path.as_deref())?, &self.config);
         self.shape().check(&config)?;
         let fixed = [
+            ("[store]", config.etcd != old.etcd),
             ("pin", config.processor.pin != old.processor.pin),
             ("avx512", config.processor.avx512 != old.processor.avx512),
             ("busy_poll", config.processor.busy_poll != old.processor.busy_poll),

@@ -11,6 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::signal::unix::{self, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::fleet::Membership;
 use super::upgrade::refusal;
 use super::{Exit, data_plane_socket, undo_host, web};
 use crate::api::{self, Access, AddedPeer, Request};
@@ -18,7 +19,7 @@ use crate::config::{self, Config, ExitEgress};
 use crate::host::forwarding::Forwarding;
 use crate::host::netlink::Netlink;
 use crate::runtime::{self, Caller, Calls, StopSignals};
-use crate::store::Store;
+use crate::store::{Fleet, Store};
 use crate::supervisor::{self, Launch, Process, Supervisor};
 use crate::upgrade::{Callers, Estate, Keeper, Lineage, Predecessor, Successor, listeners};
 use crate::wireguard::book::Book;
@@ -50,6 +51,9 @@ impl Start {
 pub(super) struct Plan {
     pub config: Config,
     pub book: Book,
+    pub fleet: Option<Fleet>,
+    pub membership: Membership,
+    pub is_draining: bool,
     pub egress: Option<ExitEgress>,
     pub shards: usize,
     pub started: Instant,
@@ -98,7 +102,17 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
     loop {
         let ((followers, reports), (waiting, notices)) =
             (runtime::calls(), mpsc::channel(MAX_NOTICES));
-        let Plan { config, book, egress, shards, started, restarts } = plan;
+        let Plan {
+            config,
+            book,
+            fleet,
+            membership,
+            is_draining,
+            egress,
+            shards,
+            started,
+            restarts,
+        } = plan;
         let socket = Some(data_plane_socket(&config.state_dir));
         let mut exit = Exit {
             supervisor: Supervisor::new(Launch { shards, processor: config.processor, socket }),
@@ -125,7 +139,9 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
             waiting,
             started,
             config,
-            store,
+            store: store.within(fleet),
+            membership,
+            is_draining,
         };
         exit.supervisor.restarts = restarts;
         exit.begin(estate.take(), std::mem::take(&mut callers)).await?;
@@ -160,6 +176,7 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
         match handed {
             Ok((report, keeper)) => {
                 listeners::release();
+                own.fleet.iter().for_each(Fleet::leave);
                 let pid = report.control_pid;
                 tracing::info!(pid, version = report.version, "the new program is serving");
                 match (&keeper, &*leash) {
@@ -207,6 +224,8 @@ fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<E
     if config.has_data_plane() {
         penstock_ring::check_support()?;
     }
+    // Before an old control is asked to make way, since etcd may be down.
+    let fleet = Fleet::connect(&config)?;
     let (store, shape, estate, lineage) = match &mut start.predecessor {
         Some(predecessor) => {
             let (shape, estate, lineage) = predecessor.accept(&config)?;
@@ -220,12 +239,17 @@ fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<E
             ),
         },
     };
+    fleet.iter().try_for_each(Fleet::enter)?;
+    let store = store.within(fleet.clone());
     let (shards, egress) = shape.map(|shape| (shape.shards, shape.egress)).unwrap_or_default();
     let usual =
         if host::may_make_interfaces() { ExitEgress::Kernel } else { ExitEgress::UserSpace };
     let plan = Plan {
         egress: config.is_exit().then(|| config.wireguard.egress.or(egress).unwrap_or(usual)),
         shards: shards.or(config.shards).unwrap_or_else(config::default_shards),
+        membership: Membership::new(&store),
+        is_draining: false,
+        fleet,
         book: Book::open(&mut config, &store, true)?,
         started: Instant::now(),
         restarts: 0,
@@ -278,6 +302,8 @@ impl Exit {
         self.stop_bibeam().await;
         self.stop_pilot().await;
         self.stop_netbore().await;
+        self.membership.resign();
+        self.store.fleet().into_iter().for_each(Fleet::leave);
         self.stop();
     }
 }

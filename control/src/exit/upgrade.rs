@@ -69,9 +69,27 @@ impl Exit {
         self.stop_pilot_roles().await;
         self.stop_netbore().await;
         let (estate, data_plane) = self.supervisor.bequeath(drain);
-        let Self { config, book, egress, started, supervisor, .. } = self;
+        self.membership.resign();
+        let Self {
+            config, book, store, membership, is_draining, egress, started, supervisor, ..
+        } = self;
+        let fleet = store.fleet().cloned();
         let (shards, restarts) = (supervisor.launch.shards, supervisor.restarts);
-        (Plan { config, book, egress, shards, started, restarts }, estate, data_plane)
+        (
+            Plan {
+                config,
+                book,
+                fleet,
+                membership,
+                is_draining,
+                egress,
+                shards,
+                started,
+                restarts,
+            },
+            estate,
+            data_plane,
+        )
     }
 
     pub(super) fn upgraded(&self) -> Upgraded {

@@ -58,7 +58,10 @@ impl<K: Keeper> Engine<K> {
     pub fn start(keeper: K, records: Box<dyn Records>) -> Result<(Self, JoinHandle<()>)> {
         let ((jobs, inbox), mut worker) =
             (mpsc::channel(QUEUE), Worker { keeper, records, machine: None });
-        worker.run_batch(Vec::new())?;
+        match worker.run_batch(Vec::new()) {
+            Err(_) if worker.records.is_remote() => worker.keeper.failed(),
+            outcome => outcome?,
+        }
         Ok((
             Self(jobs),
             std::thread::Builder::new().name(K::NAME.into()).spawn(|| worker.run(inbox))?,

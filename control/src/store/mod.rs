@@ -1,39 +1,49 @@
 //! What must outlast the process. Every write is on disk when its method returns.
+//!
+//! It is all in the state directory, unless the config names an etcd cluster. Then only what is one
+//! machine's own stays there.
 
+pub mod archive;
+mod embedded;
 mod engine;
+pub mod etcd;
+mod feed;
 mod file;
 mod records;
+#[cfg(test)]
+mod suite;
 
 use std::collections::BTreeMap;
-use std::fs::{DirBuilder, File};
-use std::io::ErrorKind;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use embedded::{Embedded, USAGE};
 pub use engine::{Engine, Keeper, Turn};
+pub use etcd::Fleet;
+pub use feed::Feed;
+use feed::Feeds;
 use ipnet::IpNet;
 use penstock_wireguard::{PresharedKey, PrivateKey, PublicKey};
-pub use records::{Draft, Records, Values};
-use redb::{Database, DatabaseError, ReadableTable, TableDefinition, WriteTransaction};
-use serde::de::DeserializeOwned;
+pub use records::{Conflict, Draft, Records, Values};
+use redb::ReadableTable;
 use serde::{Deserialize, Serialize};
 
-/// Raised, with a migration in `open`, whenever an older release could misread the store.
+use crate::config::Config;
+
+/// Raised, with a migration, whenever an older release could misread the store.
 const FORMAT: u32 = 1;
-const FILE: &str = "store.redb";
 
-/// Single values by name, in JSON.
-const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
-/// A [`StoredPeer`] in JSON, by name.
-const PEERS: TableDefinition<&str, &str> = TableDefinition::new("wireguard.peers");
-/// Bytes used, by public key; for peers of the config file too.
-const USAGE: TableDefinition<&[u8; 32], u64> = TableDefinition::new("wireguard.usage");
-
+/// Single values, by name.
+pub const SETTINGS: &str = "setting/";
+/// A [`StoredPeer`], by name.
+pub const PEERS: &str = "wireguard/peer/";
+pub const NEXT_HOST: &str = "setting/wireguard.next_host";
 const PRIVATE_KEY: &str = "wireguard.private_key";
-const NEXT_HOST: &str = "wireguard.next_host";
+/// Keys that begin so are never in etcd.
+const OWN: [&str; 4] =
+    [embedded::FORMAT_KEY, "setting/bibeam.identity_key", "bibeam/node/", "pilot-node/"];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredPeer {
@@ -46,56 +56,51 @@ pub struct StoredPeer {
 }
 
 #[derive(Clone)]
-pub struct Store(Arc<file::File>);
+pub struct Store {
+    embedded: Arc<Embedded>,
+    fleet: Option<Fleet>,
+    feeds: Arc<Feeds>,
+}
+
+fn is_own(key: &str) -> bool {
+    OWN.iter().any(|start| key.starts_with(start))
+}
 
 impl Store {
     pub fn exists_in(state_dir: &Path) -> bool {
-        state_dir.join(FILE).exists()
+        Embedded::exists_in(state_dir)
     }
 
-    /// `None` while another process has it open.
+    /// `None` while another process has it open. Call [`Store::join`] before using what a fleet shares.
     pub fn open(state_dir: &Path) -> Result<Option<Self>> {
-        let path = state_dir.join(FILE);
-        if !path.exists() {
-            Self::create(state_dir).with_context(|| {
-                format!("{} cannot be made; check the disk and your rights there, or set another `state_dir`", path.display())
-            })?;
-        }
-        let store = match file::File::open(&path) {
-            Err(DatabaseError::DatabaseAlreadyOpen) => return Ok(None),
-            result => Self(Arc::new(result.with_context(|| {
-                format!(
-                    "{} cannot be opened; run as its owner or, if it is damaged, restore a backup",
-                    path.display()
-                )
-            })?)),
-        };
-        let format = store.setting::<u32>("format")?.unwrap_or(0);
-        ensure!(
-            format == FORMAT,
-            "{} has format {format}, and this release reads {FORMAT}; run a newer Penstock",
-            path.display()
-        );
-        Ok(Some(store))
+        let own =
+            |embedded| Self { embedded: Arc::new(embedded), fleet: None, feeds: Arc::default() };
+        Ok(Embedded::open(state_dir)?.map(own))
     }
 
-    /// The file gets its name only when it is complete, and is never readable by others.
-    fn create(state_dir: &Path) -> Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(state_dir)?;
-        let draft = tempfile::Builder::new().prefix("store.new").tempfile_in(state_dir)?;
-        drop(Database::create(draft.path())?);
-        Self(file::File::open(draft.path())?.into()).write(|transaction| {
-            transaction.open_table(PEERS)?;
-            transaction.open_table(USAGE)?;
-            put_setting(transaction, "format", &FORMAT)
-        })?;
-        match draft.persist_noclobber(state_dir.join(FILE)) {
-            // Otherwise another command was quicker.
-            Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => {
-                Err(failure.error.into())
-            }
-            _ => Ok(File::open(state_dir)?.sync_all()?),
+    /// Connects to the config's etcd, if it has one.
+    pub fn join(self, config: &Config) -> Result<Self> {
+        Ok(self.within(Fleet::connect(config)?))
+    }
+
+    pub fn within(self, fleet: Option<Fleet>) -> Self {
+        Self { feeds: fleet.as_ref().map_or(self.feeds, Fleet::feeds), fleet, ..self }
+    }
+
+    pub fn fleet(&self) -> Option<&Fleet> {
+        self.fleet.as_ref()
+    }
+
+    /// What a role that has a leader keeps its state in.
+    pub fn during(&self, term: Option<&etcd::Term>) -> Box<dyn Records> {
+        match term {
+            Some(term) => Box::new(term.clone()),
+            None => Box::new(self.clone()),
         }
+    }
+
+    pub fn follow(&self, prefix: &str) -> Feed {
+        self.feeds.open(prefix)
     }
 
     /// Made on first use.
@@ -104,34 +109,59 @@ impl Store {
         Ok(self.secret(PRIVATE_KEY, make)?.parse()?)
     }
 
-    /// A secret that is made on first use, and never changes.
+    /// A secret that is made on first use, by whichever member is first.
     pub fn secret(&self, name: &str, make: impl FnOnce() -> Result<String>) -> Result<String> {
-        if let Some(secret) = self.setting(name)? {
-            return Ok(secret);
-        }
-        let secret = make()?;
-        self.write(|transaction| put_setting(transaction, name, &secret))?;
-        Ok(secret)
+        records::get_or_make(self, &format!("{SETTINGS}{name}"), make)
     }
 
     /// Where the search for a free address goes on. `None` until a peer has been added.
     pub fn next_host(&self) -> Result<Option<u32>> {
-        self.setting(NEXT_HOST)
+        Draft::new(self).get(NEXT_HOST)
+    }
+
+    pub fn peer(&self, name: &str) -> Result<Option<StoredPeer>> {
+        Draft::new(self).get(&format!("{PEERS}{name}"))
     }
 
     pub fn peers(&self) -> Result<Vec<(String, StoredPeer)>> {
-        self.0.read(|transaction| {
-            let table = transaction.open_table(PEERS)?;
-            let rows = table.iter()?.map(|row| {
-                let (name, peer) = row?;
-                Ok((name.value().to_owned(), serde_json::from_str(peer.value())?))
-            });
-            rows.collect()
-        })
+        Draft::new(self).scan(PEERS)
     }
 
+    /// Every addition moves `next_host`, so one that has not seen another is a [`Conflict`].
+    pub fn add_peer(&self, name: &str, peer: &StoredPeer, [old, new]: [u32; 2]) -> Result<()> {
+        let mut draft = Draft::new(self);
+        ensure!(draft.get(NEXT_HOST)?.unwrap_or(1) == old, Conflict);
+        draft.put(NEXT_HOST.into(), &new);
+        Self::replace_peer(draft, name, [None, Some(peer)])
+    }
+
+    /// `None` removes it.
+    pub fn change_peer(
+        &self,
+        name: &str,
+        old: &StoredPeer,
+        new: Option<&StoredPeer>,
+    ) -> Result<()> {
+        Self::replace_peer(Draft::new(self), name, [Some(old), new])
+    }
+
+    fn replace_peer(
+        mut draft: Draft<'_>,
+        name: &str,
+        [old, new]: [Option<&StoredPeer>; 2],
+    ) -> Result<()> {
+        let key = format!("{PEERS}{name}");
+        ensure!(draft.get::<StoredPeer>(&key)?.as_ref() == old, Conflict);
+        match new {
+            Some(peer) => draft.put(key, peer),
+            None => draft.delete(key),
+        }
+        draft.commit()
+    }
+
+    /// On this machine.
     pub fn usage(&self) -> Result<BTreeMap<PublicKey, u64>> {
-        self.0.read(|transaction| {
+        self.embedded.0.read(|transaction| {
             let table = transaction.open_table(USAGE)?;
             let rows = table
                 .iter()?
@@ -140,54 +170,62 @@ impl Store {
         })
     }
 
-    pub fn put_peer(&self, name: &str, peer: &StoredPeer, next_host: u32) -> Result<()> {
-        self.write(|transaction| {
-            transaction.open_table(PEERS)?.insert(name, serde_json::to_string(peer)?.as_str())?;
-            put_setting(transaction, NEXT_HOST, &next_host)
-        })
-    }
-
-    pub fn remove_peer(&self, name: &str, key: &PublicKey) -> Result<()> {
-        self.write(|transaction| {
-            transaction.open_table(PEERS)?.remove(name)?;
-            transaction.open_table(USAGE)?.remove(key.as_bytes())?;
-            Ok(())
-        })
-    }
-
+    /// Zero takes no row.
     pub fn put_usage(&self, usage: impl Iterator<Item = (PublicKey, u64)>) -> Result<()> {
-        self.write(|transaction| {
+        self.embedded.write(|transaction| {
             let mut table = transaction.open_table(USAGE)?;
             for (key, bytes) in usage {
-                table.insert(key.as_bytes(), bytes)?;
+                match bytes {
+                    0 => table.remove(key.as_bytes())?,
+                    _ => table.insert(key.as_bytes(), bytes)?,
+                };
             }
             Ok(())
         })
     }
 
-    fn setting<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        self.0.read(|transaction| {
-            let table = match transaction.open_table(SETTINGS) {
-                Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
-                table => table?,
-            };
-            Ok(table.get(name)?.map(|value| serde_json::from_str(value.value())).transpose()?)
-        })
-    }
-
-    fn write(&self, change: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
-        self.0.write(change).context("the store could not be written; check the disk")
+    fn holder(&self, key: &str) -> &dyn Records {
+        match &self.fleet {
+            Some(fleet) if !is_own(key) => fleet,
+            _ => &*self.embedded,
+        }
     }
 }
 
-fn put_setting(transaction: &WriteTransaction, name: &str, value: &impl Serialize) -> Result<()> {
-    transaction.open_table(SETTINGS)?.insert(name, serde_json::to_string(value)?.as_str())?;
-    Ok(())
+impl Records for Store {
+    fn get(&self, key: &str) -> Result<Option<String>> {
+        self.holder(key).get(key)
+    }
+
+    fn scan(&self, prefix: &str) -> Result<Vec<(String, String)>> {
+        let mut rows = self.holder(prefix).scan(prefix)?;
+        if self.fleet.is_some() && !is_own(prefix) {
+            for own in OWN.iter().filter(|own| own.starts_with(prefix)) {
+                rows.extend(self.embedded.scan(own)?);
+            }
+            rows.sort_by(|one, other| one.0.cmp(&other.0));
+        }
+        Ok(rows)
+    }
+
+    fn commit(&self, expected: &Values, writes: &Values) -> Result<bool> {
+        let mut keys = expected.keys().chain(writes.keys());
+        let is_here = keys.clone().all(|key| is_own(key));
+        if let Some(fleet) = self.fleet.as_ref().filter(|_| !is_here) {
+            ensure!(!keys.any(|key| is_own(key)), "a transaction cannot span both stores");
+            return fleet.commit(expected, writes);
+        }
+        let is_done = self.embedded.commit(expected, writes)?;
+        self.feeds.tell(writes.keys().filter(|_| is_done));
+        Ok(is_done)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::PermissionsExt;
+
+    use redb::{Database, TableDefinition};
 
     use super::*;
 
@@ -245,10 +283,12 @@ mod tests {
         let state_dir = directory.path().join("state");
         let store = Store::open(&state_dir).unwrap().unwrap();
         let mode = |path: &Path| path.metadata().unwrap().permissions().mode() & 0o777;
-        assert_eq!((mode(&state_dir), mode(&state_dir.join(FILE))), (0o700, 0o600));
+        assert_eq!((mode(&state_dir), mode(&state_dir.join("store.redb"))), (0o700, 0o600));
         assert!(Store::open(&state_dir).unwrap().is_none());
 
-        store.write(|transaction| put_setting(transaction, "format", &2)).unwrap();
+        store
+            .commit(&Values::new(), &[(embedded::FORMAT_KEY.into(), Some("2".into()))].into())
+            .unwrap();
         drop(store);
         assert!(Store::open(&state_dir).err().unwrap().to_string().contains("has format 2"));
     }

@@ -1,15 +1,10 @@
-//! Text by key, with conditional transactions. It asks no more of a database than etcd offers.
+//! Text by key, with conditional transactions: all that is asked of either store.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use redb::{ReadOnlyTable, ReadableTable, TableDefinition, TableError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use super::Store;
-
-const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
 
 /// `None` is a key that is absent.
 pub type Values = BTreeMap<String, Option<String>>;
@@ -23,59 +18,17 @@ pub trait Records: Send {
     /// Makes all of `writes` durable if every key in `expected` has that value. If one does not,
     /// makes none of them, and returns false.
     fn commit(&self, expected: &Values, writes: &Values) -> Result<bool>;
-}
 
-impl Store {
-    /// The table is made by the first commit.
-    fn records<T: Default>(
-        &self,
-        read: impl FnOnce(ReadOnlyTable<&'static str, &'static str>) -> Result<T>,
-    ) -> Result<T> {
-        self.0.read(|transaction| match transaction.open_table(RECORDS) {
-            Err(TableError::TableDoesNotExist(_)) => Ok(T::default()),
-            table => read(table?),
-        })
+    /// Whether it can be out of reach for a while, and then be back.
+    fn is_remote(&self) -> bool {
+        false
     }
 }
 
-impl Records for Store {
-    fn get(&self, key: &str) -> Result<Option<String>> {
-        self.records(|table| Ok(table.get(key)?.map(|value| value.value().to_owned())))
-    }
-
-    fn scan(&self, prefix: &str) -> Result<Vec<(String, String)>> {
-        self.records(|table| {
-            let mut rows = Vec::new();
-            for row in table.range(prefix..)? {
-                let (key, value) = row?;
-                if !key.value().starts_with(prefix) {
-                    break;
-                }
-                rows.push((key.value().to_owned(), value.value().to_owned()));
-            }
-            Ok(rows)
-        })
-    }
-
-    fn commit(&self, expected: &Values, writes: &Values) -> Result<bool> {
-        let mut holds = true;
-        self.write(|transaction| {
-            let mut table = transaction.open_table(RECORDS)?;
-            for (key, value) in expected {
-                holds &= table.get(key.as_str())?.as_ref().map(|found| found.value())
-                    == value.as_deref();
-            }
-            for (key, value) in writes.iter().filter(|_| holds) {
-                match value {
-                    Some(value) => table.insert(key.as_str(), value.as_str())?,
-                    None => table.remove(key.as_str())?,
-                };
-            }
-            Ok(())
-        })?;
-        Ok(holds)
-    }
-}
+/// What a transaction fails with if it may succeed when it is made again.
+#[derive(Debug, thiserror::Error)]
+#[error("another process changed the same records; try again")]
+pub struct Conflict;
 
 /// A transaction over JSON values. It sees its own writes, and commits only if nothing that it
 /// has read with [`Draft::get`] has changed since.
@@ -98,6 +51,11 @@ impl<'a> Draft<'a> {
         value.as_deref().map(decode).transpose()
     }
 
+    /// What was last committed. The draft does not depend on it.
+    pub fn peek<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        self.records.get(key)?.as_deref().map(decode).transpose()
+    }
+
     /// What was committed before this draft, by the rest of each key.
     pub fn scan<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T)>> {
         let rows = self.records.scan(prefix)?.into_iter();
@@ -115,8 +73,26 @@ impl<'a> Draft<'a> {
     pub fn commit(self) -> Result<()> {
         let is_done =
             self.writes.is_empty() || self.records.commit(&self.expected, &self.writes)?;
-        ensure!(is_done, "another process changed the same records; try again");
+        ensure!(is_done, Conflict);
         Ok(())
+    }
+}
+
+/// Of two that make it at once, both get the first's.
+pub fn get_or_make<T: Serialize + DeserializeOwned>(
+    records: &dyn Records,
+    key: &str,
+    make: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let mut draft = Draft::new(records);
+    if let Some(value) = draft.get(key)? {
+        return Ok(value);
+    }
+    let value = make()?;
+    draft.put(key.to_owned(), &value);
+    match draft.commit() {
+        Err(error) if error.is::<Conflict>() => Draft::new(records).get(key)?.ok_or(error),
+        outcome => outcome.map(|()| value),
     }
 }
 

@@ -117,6 +117,14 @@ impl Server {
         }
     }
 
+    /// Adds names to a certificate of our own authority's.
+    pub fn cover(&mut self, more: &BTreeSet<String>) {
+        if let Origin::Own(_, names) = &mut self.origin {
+            *names = Vec::from_iter(&BTreeSet::from_iter(names.drain(..)) | more);
+            self.refresh();
+        }
+    }
+
     /// Keeps the certificate that ACME gave the server which this one replaces, if its file is gone.
     pub fn succeed(&mut self, old: &Self) {
         if self.ordered.is_some() && self.issued().is_none() && old.issued().is_some() {

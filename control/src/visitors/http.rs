@@ -31,7 +31,7 @@ where
     S: Clone + Send + 'static,
     B: Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static,
 {
-    let (door, mut connections) = (Door::new(listener, bounds.per_source), JoinSet::new());
+    let (mut door, mut connections) = (Door::new(listener, bounds.per_source), JoinSet::new());
     loop {
         if connections.len() >= bounds.connections {
             connections.join_next().await;

@@ -1,5 +1,6 @@
 //! What every public TCP listener shares: its socket, and limits on each source.
 
+mod deputy;
 mod http;
 mod limiter;
 
@@ -8,14 +9,17 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use deputy::Deputy;
 pub use http::{Bounds, serve_once_each};
 pub use limiter::Limiter;
 pub use penstock_primitives::source_of;
 use penstock_primitives::{Seat, Seats};
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
 
 use crate::runtime::once_free;
+use crate::store::Fleet;
 
 /// Who is at the other end. Its connection counts until the last copy is dropped.
 #[derive(Clone)]
@@ -47,27 +51,47 @@ pub struct Door {
     listener: TcpListener,
     seats: Seats,
     most_per_source: usize,
+    fleet: Option<Fleet>,
+    /// Connections from members, until it is known whom they are for.
+    introductions: JoinSet<Option<(TcpStream, IpAddr)>>,
 }
 
 impl Door {
     /// A source is an IPv4 address or an IPv6 /64.
     pub fn new(listener: TcpListener, most_per_source: usize) -> Self {
-        Self { listener, seats: Seats::default(), most_per_source }
+        let (seats, fleet, introductions) = Default::default();
+        Self { listener, seats, most_per_source, fleet, introductions }
+    }
+
+    /// It also takes visitors from that fleet's [`Deputy`]s.
+    pub fn within(self, fleet: Option<&Fleet>) -> Self {
+        Self { fleet: fleet.cloned(), ..self }
     }
 
     /// Connections over their source's limit are closed.
-    pub async fn next(&self) -> (TcpStream, Visitor) {
+    pub async fn next(&mut self) -> (TcpStream, Visitor) {
         loop {
-            let Ok((stream, remote)) = self.listener.accept().await else {
-                // Out of files, most likely.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
+            let (stream, address) = tokio::select! {
+                Some(introduced) = self.introductions.join_next() => match introduced {
+                    Ok(Some(visitor)) => visitor,
+                    _ => continue,
+                },
+                accepted = self.listener.accept() => {
+                    let Ok((stream, remote)) = accepted else {
+                        // Out of files, most likely.
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                        continue;
+                    };
+                    let address = remote.ip().to_canonical();
+                    if let Some(fleet) = self.fleet.as_ref().filter(|fleet| fleet.has_member_at(address)) {
+                        self.introductions.spawn(deputy::hear_introduction(stream, address, fleet.clone()));
+                        continue;
+                    }
+                    (stream, address)
+                }
             };
-            if let Some(seat) = self.seats.take(Some(remote.ip()), self.most_per_source) {
-                return (
-                    stream,
-                    Visitor { address: remote.ip().to_canonical(), _seat: Arc::new(seat) },
-                );
+            if let Some(seat) = self.seats.take(Some(address), self.most_per_source) {
+                return (stream, Visitor { address, _seat: Arc::new(seat) });
             }
         }
     }

@@ -16,7 +16,7 @@ use crate::api::{AddedPeer, LimitChanges, Origin, PeerRequest, PeerStatus};
 use crate::config::values::{self, HostPort};
 use crate::config::{Config, FilePeer, WireGuard};
 use crate::host::nth_address;
-use crate::store::{Store, StoredPeer};
+use crate::store::{self, Feed, Store, StoredPeer};
 
 /// Control does nothing else meanwhile, so no look-up starts later than this.
 const LOOK_UP_TIME: Duration = Duration::from_secs(10);
@@ -182,7 +182,7 @@ impl Book {
         }
 
         let stored = to_stored(&peer);
-        store.put_peer(&name, &stored, host + 1)?;
+        store.add_peer(&name, &stored, [self.next_host, host + 1])?;
         self.next_host = host + 1;
         self.insert(name.clone(), peer.clone(), Origin::Store);
         let file = ClientFile {
@@ -210,8 +210,9 @@ impl Book {
         let mut peer = self.find(name, changes != LimitChanges::default())?.clone();
         let reset = reset_usage.then_some(Change::SetUsage(peer.public_key, 0));
         if changes != LimitChanges::default() {
+            let old = to_stored(&peer);
             changes.apply_to(&mut peer.limits);
-            store.put_peer(name, &to_stored(&peer), self.next_host)?;
+            store.change_peer(name, &old, Some(&to_stored(&peer)))?;
             self.insert(name.to_owned(), peer.clone(), Origin::Store);
         }
         if reset_usage {
@@ -224,15 +225,61 @@ impl Book {
     }
 
     fn remove(&mut self, name: &str, store: &Store) -> Result<Change> {
-        let key = self.find(name, true)?.public_key;
-        store.remove_peer(name, &key)?;
-        self.keys.remove(&key);
-        for range in
-            self.members.remove(name).into_iter().flat_map(|member| member.peer.allowed_ips)
-        {
-            self.taken.remove(range);
-        }
+        let peer = self.find(name, true)?;
+        let key = peer.public_key;
+        store.change_peer(name, &to_stored(peer), None)?;
+        self.forget(name);
+        let _ = store
+            .put_usage([(key, 0)].into_iter())
+            .inspect_err(|error| tracing::error!("{error:#}"));
         Ok(Change::RemovePeer(key))
+    }
+
+    /// Takes up what any member of a fleet has changed. `keys` are those that `feed` has given already.
+    pub fn follow(
+        &mut self,
+        mut keys: Vec<String>,
+        feed: &Feed,
+        store: &Store,
+    ) -> Result<Vec<Change>> {
+        // First, so that every peer from before this number is among those that are read.
+        self.next_host = store.next_host()?.unwrap_or(1);
+        keys.extend(feed.take());
+        let (mut changes, mut present) = (Vec::new(), BTreeMap::new());
+        for name in keys.iter().filter_map(|key| key.strip_prefix(store::PEERS)) {
+            let stored =
+                store.peer(name).inspect_err(|error| tracing::error!(peer = name, "{error:#}"));
+            let Ok(peer) = stored.map(|stored| stored.map(from_stored)) else { continue };
+            let known = self.members.get(name).filter(|known| known.origin == Origin::Store);
+            let known = known.map(|known| &known.peer);
+            if known == peer.as_ref() {
+                continue;
+            } else if let Some(key) = known.map(|known| known.public_key) {
+                self.forget(name);
+                let stays = peer.as_ref().is_some_and(|peer| peer.public_key == key);
+                changes.extend((!stays).then_some(Change::RemovePeer(key)));
+            }
+            present.extend(peer.map(|peer| (name, peer)));
+        }
+        // After every removal, since one may have freed another's address.
+        for (name, peer) in present {
+            if let Some(key) = self.clash(name, &peer) {
+                tracing::warn!(
+                    peer = name,
+                    "the fleet's peer is left out: one in the config file has its {key}"
+                );
+                continue;
+            }
+            self.insert(name.to_owned(), peer.clone(), Origin::Store);
+            changes.push(Change::SetPeer { peer, history: Activity::default() });
+        }
+        Ok(changes)
+    }
+
+    fn forget(&mut self, name: &str) {
+        let Some(member) = self.members.remove(name) else { return };
+        self.keys.remove(&member.peer.public_key);
+        member.peer.allowed_ips.iter().for_each(|range| _ = self.taken.remove(*range));
     }
 
     fn find(&self, name: &str, must_be_stored: bool) -> Result<&Peer> {

@@ -72,15 +72,6 @@ impl Network {
     }
 }
 
-fn plug(hub: &Host, bridge: &str, number: u8, host: &Host) {
-    let (port, lan) = (format!("{bridge}{number}"), [format!("192.0.2.{number}/24")]);
-    let wan = [format!("198.51.100.{number}/24"), format!("2001:db8:100::{number}/64")];
-    let addresses: Vec<_> =
-        if bridge == "lan" { &lan[..] } else { &wan[..] }.iter().map(String::as_str).collect();
-    hub.connect((&port, &[]), host, (bridge, &addresses)).unwrap();
-    sh(hub, format!("ip link set {port} master {bridge}"));
-}
-
 fn wait_until_joined(node: &Exit) {
     eventually("the node to join", || {
         node.status()["node"]["coordinators"]

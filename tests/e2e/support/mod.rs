@@ -10,7 +10,7 @@ use std::process::Command;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use penstock_lab::Host;
-pub use world::{ALLOW_TARGET, Exit, TARGET, TARGET_V6, World, wg_quick};
+pub use world::{ALLOW_TARGET, Exit, TARGET, TARGET_V6, World, plug, wg_quick};
 
 pub const PENSTOCK: &str = env!("CARGO_BIN_EXE_penstock");
 
@@ -45,8 +45,11 @@ pub fn kill_9(pid: u32) {
     kill(Pid::from_raw(pid as i32), Signal::SIGKILL).unwrap();
 }
 
+/// But for a fleet's.
 pub fn documented_metrics() -> impl Iterator<Item = &'static str> {
-    include_str!("../../../docs/metrics.md").split('`').filter(|word| word.starts_with("penstock_"))
+    include_str!("../../../docs/metrics.md")
+        .split('`')
+        .filter(|word| word.starts_with("penstock_") && !word.starts_with("penstock_fleet_"))
 }
 
 pub fn metric_names(metrics: &str) -> BTreeSet<&str> {

@@ -174,3 +174,13 @@ pub fn wg_quick(host: &Host, implementation: &Path, file: &str) {
     command.args(["-ec", script]).env("WG_QUICK_USERSPACE_IMPLEMENTATION", implementation);
     host.run(&mut command).unwrap();
 }
+
+/// Host `number` is 192.0.2.N on the hub's `lan` bridge, or 198.51.100.N on its `wan`.
+pub fn plug(hub: &Host, bridge: &str, number: u8, host: &Host) {
+    let (port, lan) = (format!("{bridge}{number}"), [format!("192.0.2.{number}/24")]);
+    let wan = [format!("198.51.100.{number}/24"), format!("2001:db8:100::{number}/64")];
+    let addresses: Vec<_> =
+        if bridge == "lan" { &lan[..] } else { &wan[..] }.iter().map(String::as_str).collect();
+    hub.connect((&port, &[]), host, (bridge, &addresses)).unwrap();
+    sh(hub, format!("ip link set {port} master {bridge}"));
+}

@@ -53,10 +53,11 @@ impl Engine {
         &self,
         call: impl FnOnce(&mut Pool, &mut Turn<'_>) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.thread
-            .run(call)
-            .await
-            .ok_or_else(|| Code::Internal.because("the coordinator could not save the change"))
+        self.thread.run(call).await.ok_or_else(|| {
+            Code::Internal.because(
+                "the coordinator could not save the change; its store is full or out of reach",
+            )
+        })
     }
 
     pub fn line(&self, peer: Id) -> Arc<Line> {

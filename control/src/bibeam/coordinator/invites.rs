@@ -12,6 +12,7 @@ use crate::host;
 use crate::store::{Draft, Store};
 use crate::tls::{Authority, Pin};
 
+#[derive(Clone)]
 pub struct Desk {
     key: SigningKey,
     /// Without an invite.
@@ -37,7 +38,7 @@ impl Desk {
             authority.publish(&config.state_dir)?;
             contact.pin = Some(Pin::of(&authority.certificate));
         }
-        Ok(Self { key: super::signing_key(coordinator, store)?, contact, warning })
+        Ok(Self { key: super::Keyring::open(coordinator, store)?.key, contact, warning })
     }
 
     /// The answer holds only once the draft is committed.

@@ -13,7 +13,7 @@ use crate::api::{InviteStatus, InviteTerms};
 use crate::store::Draft;
 
 /// A [`Row`], by the hash of the invite's code.
-const INVITES: &str = "bibeam/invite/";
+pub const INVITES: &str = "bibeam/invite/";
 /// A [`Member`], by its identity key.
 const MEMBERS: &str = "bibeam/member/";
 /// The identity key that holds a peer id.

@@ -12,15 +12,14 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use penstock_bibeam::stun;
 use socket2::Type;
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::routes::Api;
 use crate::runtime::once_free;
-use crate::visitors::{Door, Visitor, open};
+use crate::visitors::{Door, Limiter, Visitor, open, source_of};
 
 /// Connections that are not event sockets. More wait in the kernel's queue.
 const MAX_REQUESTS: usize = 8192;
@@ -29,11 +28,12 @@ const MAX_REQUESTS: usize = 8192;
 const MAX_FRESH: usize = 384;
 const FRESH_FOR: Duration = Duration::from_secs(2);
 /// Of both kinds, from one IPv4 address or IPv6 /64.
-const MAX_PER_SOURCE: usize = 256;
+pub const MAX_PER_SOURCE: usize = 256;
 /// For the handshake, for a request's head, and between requests.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// Ends a connection whose client has stopped reading.
 const LIFETIME: Duration = Duration::from_secs(120);
+const SWEEP_EVERY: Duration = Duration::from_secs(10);
 const MAX_HEAD_LEN: usize = 16 << 10;
 
 pub fn bind_stun(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -41,9 +41,8 @@ pub fn bind_stun(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 /// Dropping the future ends the connections too, but for the event sockets.
-pub async fn serve(listener: TcpListener, tls: TlsAcceptor, routes: Router) {
-    let (slots, door) =
-        (Arc::new(Semaphore::new(MAX_REQUESTS)), Door::new(listener, MAX_PER_SOURCE));
+pub async fn serve(mut door: Door, tls: TlsAcceptor, routes: Router) {
+    let slots = Arc::new(Semaphore::new(MAX_REQUESTS));
     let (fresh, mut connections) = (Arc::new(Semaphore::new(MAX_FRESH)), JoinSet::new());
     while let (Ok(slot), Ok(fresh_slot)) =
         (slots.clone().acquire_owned().await, fresh.clone().acquire_owned().await)
@@ -91,12 +90,18 @@ async fn converse(
     Some(())
 }
 
-pub async fn serve_stun(socket: UdpSocket, api: Arc<Api>) {
-    let mut datagram = [0; 576];
+pub async fn serve_stun(socket: UdpSocket, per_minute: u32) {
+    let (mut datagram, limiter, mut swept) =
+        ([0; 576], Limiter::new(per_minute), penstock_ring::now().instant);
     loop {
-        if let Ok((len, from)) = socket.recv_from(&mut datagram).await
-            && let Some(answer) = stun::respond(&datagram[..len], from)
-            && api.limit("stun", from.ip()).is_ok()
+        let Ok((len, from)) = socket.recv_from(&mut datagram).await else { continue };
+        let now = penstock_ring::now().instant;
+        if now.since(swept) >= SWEEP_EVERY {
+            limiter.sweep(now);
+            swept = now;
+        }
+        if let Some(answer) = stun::respond(&datagram[..len], from)
+            && limiter.check(source_of(from.ip()), now).is_ok()
         {
             let _ = socket.send_to(&answer, from).await;
         }

@@ -61,7 +61,7 @@ impl Api {
             ("heartbeat", limits.heartbeat_per_ip),
             ("disconnect", limits.disconnect_per_ip),
         ];
-        let others = ["events", "exits", "keys", "stun"].map(|route| (route, limits.other_per_ip));
+        let others = ["events", "exits", "keys"].map(|route| (route, limits.other_per_ip));
         let by_peer = [("match", limits.match_per_peer), ("heartbeat", limits.heartbeat_per_peer)];
         Self {
             engine,

@@ -19,6 +19,8 @@ const MAX_INCOMING_LEN: usize = 1024;
 /// Between two of our pings. Each of a peer's pings queues a pong, whether or not it reads them.
 const MAX_INCOMING_FRAMES: usize = 128;
 const PING_EVERY: Duration = Duration::from_secs(30);
+/// A node's clients wait for its death to be noticed.
+const PING_NODE_EVERY: Duration = Duration::from_secs(5);
 /// For a peer to take what it is sent, and answer the ping behind it.
 const PATIENCE: Duration = Duration::from_secs(60);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -50,7 +52,9 @@ pub fn accept(
             match holder {
                 Holder::Peer(id) => serve(&mut socket, engine, id, &mut cursor).await,
                 Holder::Guest(stay) => {
-                    timeout(stay, async { while idle(&mut socket).await.is_some() {} }).await.ok()
+                    timeout(stay, async { while idle(&mut socket, PING_EVERY).await.is_some() {} })
+                        .await
+                        .ok()
                 }
             }
         };
@@ -76,6 +80,7 @@ async fn serve(
     cursor: &mut Option<Cursor>,
 ) -> Option<()> {
     *cursor = engine.run(move |pool, turn| pool.open_socket(id, turn)).await.flatten().ok();
+    let quiet = if cursor.as_ref()?.is_node { PING_NODE_EVERY } else { PING_EVERY };
     let line = engine.line(id);
     let mut woken = line.woken.subscribe();
     loop {
@@ -104,7 +109,7 @@ async fn serve(
         loop {
             tokio::select! {
                 _ = woken.changed() => break,
-                answered = idle(socket) => answered?,
+                answered = idle(socket, quiet) => answered?,
             }
             engine.run(move |pool, turn| pool.heartbeat(id, turn.now).ok()).await.ok()?;
         }
@@ -112,8 +117,8 @@ async fn serve(
 }
 
 /// Returns after a quiet spell and a ping that was answered.
-async fn idle(socket: &mut WebSocket) -> Option<()> {
-    timeout(PING_EVERY, read_until(socket, |_| false)).await.err()?;
+async fn idle(socket: &mut WebSocket, quiet: Duration) -> Option<()> {
+    timeout(quiet, read_until(socket, |_| false)).await.err()?;
     ping(socket, 0).await
 }
 

@@ -59,7 +59,8 @@ struct Plan {
 struct Link {
     status: CoordinatorLink,
     member: watch::Receiver<Member>,
-    _task: Task,
+    /// `None` once it has said goodbye.
+    task: Option<Task>,
 }
 
 pub fn identity(store: &Store) -> Result<SigningKey> {
@@ -126,7 +127,7 @@ impl Node {
             allowed: config.egress.allow.clone(),
             certificates,
         };
-        if self.plan.as_ref() == Some(&plan) {
+        if self.plan.as_ref() == Some(&plan) && self.links.iter().all(|link| link.task.is_some()) {
             return Ok(());
         }
         let links = role.coordinators.iter().enumerate().map(|(position, contact)| {
@@ -148,7 +149,7 @@ impl Node {
             };
             let status =
                 CoordinatorLink { url: contact.to_string(), connected: false, error: None };
-            Link { status, member, _task: Task::spawn(follower.run()) }
+            Link { status, member, task: Some(Task::spawn(follower.run())) }
         });
         self.links = links.collect();
         self.plan = Some(plan);
@@ -161,7 +162,11 @@ impl Node {
         supervisor: &mut Supervisor,
         book: &Book,
     ) {
-        let Some(link) = self.links.iter_mut().find(|link| link.status.url == coordinator) else {
+        let Some(link) = self
+            .links
+            .iter_mut()
+            .find(|link| link.status.url == coordinator && link.task.is_some())
+        else {
             return;
         };
         let status = &mut link.status;
@@ -234,13 +239,12 @@ impl Node {
         }
     }
 
-    /// Tells the coordinators, so that they move our clients at once.
+    /// Tells the coordinators, so that they move our clients at once. Until then, their grants hold.
     pub async fn leave(&mut self) {
-        let members = self
-            .links
-            .drain(..)
-            .filter(|link| link.status.connected)
-            .map(|link| link.member.borrow().clone());
+        let members = self.links.iter_mut().filter_map(|link| {
+            link.task = None;
+            std::mem::take(&mut link.status.connected).then(|| link.member.borrow().clone())
+        });
         let goodbyes = futures_util::future::join_all(
             members.map(async |mut member| member.disconnect().await),
         );

@@ -4,7 +4,7 @@
 mod directory;
 mod request;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -29,9 +29,10 @@ use crate::api::RegistryStatus;
 use crate::config::{self, Config, TlsFiles};
 use crate::host::ports::open_port;
 use crate::runtime::Task;
-use crate::store::{Engine, Keeper, Store};
+use crate::store::etcd::Term;
+use crate::store::{Engine, Fleet, Keeper, Store};
 use crate::tls;
-use crate::visitors::{self, Door, Limiter, source_of};
+use crate::visitors::{self, Deputy, Door, Limiter, source_of};
 
 /// The longest real request has about 1.3 KiB.
 const MAX_REQUEST_LEN: u32 = 16 << 10;
@@ -47,7 +48,7 @@ const BYTES_PER_REQUEST: usize = 1024;
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Registry {
-    started_with: (config::Registry, Option<TlsFiles>),
+    started_with: (config::Registry, Option<TlsFiles>, Option<Term>),
     shared: Arc<Shared>,
     pub tls: Option<tls::Server>,
     tasks: [Task; 2],
@@ -66,21 +67,29 @@ struct Shared {
     refused: AtomicU64,
 }
 
+fn open(role: &config::Registry) -> Result<Door> {
+    let listener = open_port("TCP", role.listen, None, "pilot.registry.listen", visitors::bind)?;
+    Ok(Door::new(listener, MAX_PER_SOURCE))
+}
+
+pub fn deputy(role: &config::Registry, leader: SocketAddr, fleet: &Fleet) -> Result<Deputy> {
+    Deputy::start(open(role)?, role.listen, leader, fleet)
+}
+
 impl Registry {
     /// `waiting` is told of each node that has something to collect.
     pub fn start(
         role: &config::Registry,
         config: &Config,
-        store: &Store,
+        (store, term): (&Store, Option<Term>),
         waiting: mpsc::Sender<NodeId>,
     ) -> Result<Self> {
         let tls = role.tls.then(|| tls::Server::open(config, store, Vec::new())).transpose()?;
         let acceptor = tls.as_ref().map(tls::Server::acceptor).transpose()?;
-        let listener =
-            open_port("TCP", role.listen, None, "pilot.registry.listen", visitors::bind)?;
+        let door = open(role)?.within(store.fleet());
         let is_ready = Arc::<AtomicBool>::default();
         let keeper = DirectoryKeeper { role: role.clone(), is_ready: is_ready.clone(), waiting };
-        let (engine, thread) = Engine::start(keeper, Box::new(store.clone()))?;
+        let (engine, thread) = Engine::start(keeper, store.during(term.as_ref()))?;
         let (requests, registrations) =
             (Limiter::new(role.requests_per_ip), Limiter::new(role.registrations_per_ip));
         let (online, answered, refused) = Default::default();
@@ -95,15 +104,21 @@ impl Registry {
             refused,
         });
         let tasks = [
-            Task::spawn(serve(Door::new(listener, MAX_PER_SOURCE), acceptor, shared.clone())),
+            Task::spawn(serve(door, acceptor, shared.clone())),
             Task::spawn(sweep(shared.clone())),
         ];
-        Ok(Self { started_with: (role.clone(), config.tls.clone()), shared, tls, tasks, thread })
+        Ok(Self {
+            started_with: (role.clone(), config.tls.clone(), term),
+            shared,
+            tls,
+            tasks,
+            thread,
+        })
     }
 
-    pub fn fits(&self, config: &Config) -> bool {
-        (Some(&self.started_with.0), &self.started_with.1)
-            == (config.registry.as_ref(), &config.tls)
+    pub fn fits(&self, config: &Config, term: &Option<Term>) -> bool {
+        let (role, tls, own) = &self.started_with;
+        (Some(role), tls, own) == (config.registry.as_ref(), &config.tls, term)
     }
 
     pub fn status(&self) -> RegistryStatus {
@@ -161,7 +176,7 @@ async fn sweep(shared: Arc<Shared>) {
     }
 }
 
-async fn serve(door: Door, tls: Option<TlsAcceptor>, shared: Arc<Shared>) {
+async fn serve(mut door: Door, tls: Option<TlsAcceptor>, shared: Arc<Shared>) {
     let mut connections = JoinSet::new();
     // Commands and the data plane need files too.
     let most = MAX_CONNECTIONS
@@ -242,6 +257,8 @@ impl Shared {
         };
         let answer =
             self.engine.run(move |directory, turn| directory.handle(envelope, source, turn)).await;
-        answer.unwrap_or_else(|| refusal("the registry could not save the change"))
+        answer.unwrap_or_else(|| {
+            refusal("the registry could not save the change; its store is full or out of reach")
+        })
     }
 }

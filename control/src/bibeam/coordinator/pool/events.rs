@@ -13,6 +13,7 @@ use super::{Cohort, Node, Pool, Turn};
 /// What one socket has been told.
 pub struct Cursor {
     pub peer: Id,
+    pub is_node: bool,
     socket: u64,
     told: HashMap<Id, Told>,
     /// A node has everything up to this version once it has had the latest events.
@@ -30,9 +31,12 @@ impl Pool {
     pub fn open_socket(&mut self, id: Id, turn: &mut Turn<'_>) -> Result<Cursor, ApiError> {
         self.heartbeat(id, turn.now)?;
         let socket = self.count();
-        self.peers.entry(id).and_modify(|peer| peer.socket = Some(socket));
+        let is_node = self.nodes.contains(&id);
+        self.peers
+            .entry(id)
+            .and_modify(|peer| (peer.socket, peer.is_pinged) = (Some(socket), is_node));
         turn.effects.woken.push(id);
-        Ok(Cursor { peer: id, socket, told: HashMap::new(), version: 0 })
+        Ok(Cursor { peer: id, is_node, socket, told: HashMap::new(), version: 0 })
     }
 
     pub fn close_socket(&mut self, cursor: &Cursor) {
@@ -73,8 +77,10 @@ impl Pool {
                 }
             }
         } else if let Some((key, cohort, seat)) = self.latest_seat(id) {
-            // A client whose node has left or moved is sent back to match in the same cohort.
-            let rotation = cohort.successor.or((!self.is_intact(seat)).then_some(key));
+            // A client whose node has left, moved or died is sent back to match in the same cohort.
+            let is_sound =
+                self.is_intact(seat) && seat.path.iter().all(|stop| !self.silent.contains(&stop.0));
+            let rotation = cohort.successor.or((!is_sound).then_some(key));
             let assigned = || Event::CohortAssigned {
                 cohort: self.describe(key, cohort, at),
                 grants: None,

@@ -40,6 +40,8 @@ const VACATED: &str = "bibeam/vacated/";
 /// Four missed heartbeats. A peer this silent does not count towards a floor, and a node gets
 /// no new clients.
 const ALIVE: Duration = Duration::from_secs(45);
+/// The same for a node that has had an event socket, on which it is pinged every five seconds.
+const NODE_ALIVE: Duration = Duration::from_secs(16);
 const FORGET_AFTER: Duration = Duration::from_secs(30 * 60);
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
 /// How long before its deadline a cohort is sent back to the gate.
@@ -97,6 +99,8 @@ struct Peer {
     /// The number of its open event socket.
     #[serde(skip)]
     socket: Option<u64>,
+    #[serde(skip)]
+    is_pinged: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -112,7 +116,7 @@ struct Node {
 
 impl Peer {
     fn is_alive(&self, now: Duration) -> bool {
-        now < self.seen + ALIVE
+        now < self.seen + if self.is_pinged { NODE_ALIVE } else { ALIVE }
     }
 }
 
@@ -169,6 +173,8 @@ pub struct Pool {
     settings: Settings,
     peers: HashMap<Id, Peer>,
     nodes: BTreeSet<Id>,
+    /// Those of them whose clients have been told that they are dead.
+    silent: BTreeSet<Id>,
     holders: HashMap<PublicKey, Id>,
     cohorts: BTreeMap<Id, Cohort>,
     /// For each region, who waits and how many forwarders each wants.
@@ -188,6 +194,7 @@ impl Pool {
             settings,
             peers: HashMap::new(),
             nodes: BTreeSet::new(),
+            silent: BTreeSet::new(),
             holders: HashMap::new(),
             cohorts: BTreeMap::new(),
             gates: HashMap::new(),
@@ -223,6 +230,10 @@ impl Pool {
         self.rotate(turn);
         self.crowded.clear();
         let now = turn.now;
+        let silent = self.each_node().filter(|(_, peer, _)| !peer.is_alive(now)).map(|(id, ..)| id);
+        let silent = BTreeSet::from_iter(silent);
+        silent.difference(&self.silent).for_each(|node| self.wake_clients_of(*node, turn));
+        self.silent = silent;
         self.gates.retain(|_, waiters| {
             waiters.retain(|id, _| self.peers.get(id).is_some_and(|peer| peer.is_alive(now)));
             !waiters.is_empty()

@@ -55,6 +55,10 @@ impl Pool {
         let old_id = member.as_ref().map(|member| member.peer_id);
         let holder = peer.key.and_then(|key| self.holders.get(&key).copied());
         let holder = holder.filter(|&holder| holder != id && Some(holder) != old_id);
+        // The exits of a fleet have one key, so that a static peer can use any.
+        let holder = holder.filter(|holder| {
+            !(peer.node.is_some() && self.nodes.contains(holder) && self.is_live(*holder, turn.now))
+        });
         // An exit's key is public, so a client that claims it while the exit is away gives way.
         let keeps_key = |holder| match (self.nodes.contains(&holder), peer.node.is_some()) {
             (true, false) => true,
@@ -77,6 +81,7 @@ impl Pool {
         turn.draft.put(format!("{PEERS}{id}"), &peer);
         let old = self.remove(id);
         peer.socket = old.as_ref().and_then(|old| old.socket);
+        peer.is_pinged = peer.node.is_some() && peer.socket.is_some();
         let has_moved = old.is_some_and(|old| (old.address, old.key) != (peer.address, peer.key));
         self.insert(id, peer);
         if has_moved {
@@ -188,7 +193,9 @@ impl Pool {
     /// It leaves the gate too: it may come back with another region or key.
     fn remove(&mut self, id: Id) -> Option<Peer> {
         let peer = self.peers.remove(&id)?;
-        peer.key.map(|key| self.holders.remove(&key));
+        if let Some(key) = peer.key.filter(|key| self.holders.get(key) == Some(&id)) {
+            self.holders.remove(&key);
+        }
         self.gates.get_mut(&peer.region).map(|waiters| waiters.remove(&id));
         self.nodes.remove(&id);
         Some(peer)
@@ -199,7 +206,7 @@ impl Pool {
             || self.cohorts.values().any(|cohort| cohort.seats.contains_key(&id))
     }
 
-    fn wake_clients_of(&self, node: Id, turn: &mut Turn<'_>) {
+    pub(super) fn wake_clients_of(&self, node: Id, turn: &mut Turn<'_>) {
         let seats = self
             .cohorts
             .values()
@@ -246,6 +253,7 @@ fn describe(applicant: &Applicant, development: bool, now: Duration) -> Result<P
         registered: now,
         seen: now,
         socket: None,
+        is_pinged: false,
     })
 }
 

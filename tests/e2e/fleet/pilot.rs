@@ -1,0 +1,58 @@
+//! Registries and beacons, under Pilot's own daemons.
+
+use penstock_lab::pilot;
+
+use super::*;
+
+#[test]
+fn daemons_on_two_registries_meet_through_two_beacons_and_outlast_the_leader() {
+    let mut site = Site::new();
+    let etcd = site.etcd();
+    let mut machines = site.machines::<2>();
+    for machine in &mut machines {
+        up(machine, format!("{}[pilot.registry]\n[pilot.beacon]", etcd.table()));
+    }
+    for (machine, other) in machines.iter().zip(["192.0.2.4:9001", "192.0.2.3:9001"]) {
+        eventually("the other beacon", || {
+            machine.status()["beacon"]["peers"] == serde_json::json!([other])
+        });
+    }
+    let lead = leader("registry", || machines.iter().map(Exit::status).collect());
+    let hosts = [site.host(&[]), site.host(&[])];
+    sh(
+        &hosts[0],
+        "nft 'table inet wall { chain in { type filter hook input priority 0; ip saddr 192.0.2.6 drop; }; }'",
+    );
+    sh(
+        &hosts[1],
+        "nft 'table inet wall { chain in { type filter hook input priority 0; ip saddr 192.0.2.5 drop; }; }'",
+    );
+    // The second is at the deputy.
+    let _daemons = [(1, 3 + lead), (2, 4 - lead)].map(|(number, machine)| {
+        let at = format!("192.0.2.{machine}");
+        let flags = format!(
+            "-registry {at}:9000 -beacon {at}:9001 -listen 0.0.0.0:4000 -public -hostname n{number}"
+        );
+        pilot::start_daemon(&hosts[usize::from(number) - 1], number, &flags).unwrap()
+    });
+    let ask = |words: &str| {
+        hosts[1].run(pilot::command(&hosts[1], 2, "pilotctl").unwrap().args(words.split(' ')))
+    };
+    eventually("an echo", || {
+        ask("--json send n1 7 --data hello --timeout 15s")
+            .is_ok_and(|it| it.contains("\"response\":\"hello\""))
+    });
+    // The leader was told where a daemon at its deputy really is.
+    let found = hosts[0]
+        .run(pilot::command(&hosts[0], 1, "pilotctl").unwrap().args(["--json", "lookup", "2"]))
+        .unwrap();
+    assert!(!found.contains(&format!("192.0.2.{}", 4 - lead)), "{found}");
+
+    machines[lead].run("down");
+    eventually("the other to know both", || {
+        ask("--json find n1").is_ok_and(|it| it.contains("\"node_id\":1"))
+    });
+    eventually("the beacon to be alone", || {
+        machines[1 - lead].status()["beacon"]["peers"] == serde_json::json!([])
+    });
+}
