@@ -5,6 +5,7 @@ mod aero;
 mod bench;
 mod bibeam;
 mod certificate;
+mod fleet;
 mod half_tunnel;
 mod load;
 mod measure;

@@ -24,7 +24,8 @@ pub const SUITE: Suite = Suite {
             "a member's TCP through an exit, beside a static peer's",
             cohort::compare,
         ),
-        Part::new("rematch", "the time and memory that a large rotation takes", rematch::measure),
+        Part::new("rematch", "the time and memory that a large rotation takes", rematch::alone),
+        Part::new("fleet", "the same, with three coordinators on etcd", rematch::on_etcd),
     ],
     overview: &["forwarder"],
 };

@@ -1,7 +1,7 @@
 //! A whole cohort goes back through the gate. The coordinator has its default limits, every peer
 //! has its own address, identity and event socket, and two real exits verify every grant.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,11 +12,12 @@ use penstock_bibeam::extensions::{Assignment, Route};
 use penstock_bibeam::messages::Event;
 use penstock_control::bibeam::{Backoff, Client, Contact, Events, Member};
 use penstock_control::runtime;
-use penstock_lab::{Host, PATIENCE, wait_for};
+use penstock_lab::{Daemon, Host, PATIENCE, find_peer, wait_for};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use crate::bench::Bench;
+use crate::fleet::{self, Hub};
 use crate::measure::Run;
 use crate::report::Metric;
 use crate::wireguard::network;
@@ -28,6 +29,7 @@ const NOTICE: Duration = Duration::from_secs(30);
 const SPREAD: Duration = Duration::from_secs(1);
 /// Fewer would not fill a cohort.
 const MIN_PEERS: usize = 30;
+const PORT: u16 = 8443;
 
 struct Return {
     noticed: Instant,
@@ -37,37 +39,54 @@ struct Return {
     _events: Events,
 }
 
+pub fn alone(bench: &Bench) -> Result<()> {
+    let hub = Hub::new()?;
+    measure(bench, &hub, &[(&hub.0, "192.0.2.1")], "", "")
+}
+
+/// Three coordinators, among which the peers are shared evenly.
+pub fn on_etcd(bench: &Bench) -> Result<()> {
+    let Some(_) = bench.installed(find_peer("etcd")) else { return Ok(()) };
+    let hub = Hub::new()?;
+    let (etcd, hosts) = hub.fleet()?;
+    let places = Vec::from_iter(hosts.iter().zip(fleet::ADDRESSES));
+    measure(bench, &hub, &places, &etcd.table(), " on etcd")
+}
+
 /// The time is from the first notice until the last peer has its answer and the exits have every
-/// grant. The memory is the most that the coordinator has had.
-pub fn measure(bench: &Bench) -> Result<()> {
+/// grant. The memory is the most that any coordinator has had.
+fn measure(
+    bench: &Bench,
+    hub: &Hub,
+    places: &[(&Host, &str)],
+    store: &str,
+    variant: &str,
+) -> Result<()> {
     let (ours, peers) = (&bench.ours, bench.peers(10_000, 50_000)?.max(MIN_PEERS));
-    let (hub, exits) = (Host::new()?, [Host::new()?, Host::new()?]);
-    hub.sh("ip link add lan type bridge; ip address add 192.0.2.1/24 dev lan; ip link set lan up")?;
+    hub.0.sh("ip route add local 198.18.0.0/15 dev lo")?;
     let rotation = NOTICE + NOTICE.max(JOIN_TIME_PER_PEER * peers as u32);
-    let coordinator = network::up(
-        &hub,
-        ours,
-        &format!("[bibeam.coordinator]\nrotation = '{}s'", rotation.as_secs()),
-    )?;
-    let mut nodes = Vec::new();
-    for (exit, number) in exits.iter().zip(2..) {
-        hub.connect(
-            (&format!("port{number}"), &[]),
-            exit,
-            ("eth0", &[&format!("192.0.2.{number}/24")]),
-        )?;
-        hub.sh(format!("ip link set port{number} master lan"))?;
-        nodes.push(super::start_node(exit, ours, &super::invite(&hub, ours, "--node")?, "", "")?);
+    let (first, address) = places[0];
+    let config = format!(
+        "{store}[bibeam.coordinator]\nurl = 'https://{address}:{PORT}'\nrotation = '{}s'",
+        rotation.as_secs()
+    );
+    let coordinators = places.iter().map(|(host, _)| network::up(host, ours, &config));
+    let coordinators = coordinators.collect::<Result<Vec<_>>>()?;
+    let (exits, mut nodes) = ([hub.plug("192.0.2.2")?, hub.plug("192.0.2.3")?], Vec::new());
+    for exit in &exits {
+        nodes.push(super::start_node(exit, ours, &super::invite(first, ours, "--node")?, "", "")?);
     }
-    let link = super::invite(&hub, ours, &format!("--uses {peers}"))?;
+    let link = super::invite(first, ours, &format!("--uses {peers}"))?;
+    let doors = places.iter().map(|(_, address)| Ok(SocketAddr::new(address.parse()?, PORT)));
+    let doors = doors.collect::<Result<Vec<_>>>()?;
 
     bench.say(format_args!(
         "{peers} peers join, and wait about {} s for their rotation",
         (rotation - NOTICE).as_secs()
     ));
-    let returns = hub.enter(|| {
+    let returns = hub.0.enter(|| {
         runtime::block_on(async {
-            timeout(rotation + PATIENCE, crowd(link, peers))
+            timeout(rotation + PATIENCE, crowd(link, &doors, peers))
                 .await
                 .context("the peers did not all return")?
         })
@@ -88,15 +107,19 @@ pub fn measure(bench: &Bench) -> Result<()> {
     let run = Run::default()
         .with(Metric::Seconds, first_notice.elapsed().as_secs_f64())
         .with(Metric::Retries, returns.iter().map(|each| each.retries as f64).sum())
-        .with_memory(Metric::ResidentMib, coordinator.peak_resident_bytes());
-    bench.record(format!("a rotation of {peers} peers"), run)
+        .with_memory(
+            Metric::ResidentMib,
+            coordinators.iter().map(Daemon::peak_resident_bytes).max().unwrap_or(0),
+        );
+    bench.record(format!("a rotation of {peers} peers{variant}"), run)
 }
 
-async fn crowd(link: Contact, peers: usize) -> Result<Vec<Return>> {
+async fn crowd(link: Contact, doors: &[SocketAddr], peers: usize) -> Result<Vec<Return>> {
     let client = Client::new(link, Vec::new());
     let join = async |number: usize| -> Result<JoinHandle<_>> {
         let mut client = client.clone();
-        client.source = Some(Ipv4Addr::from(0x7f01_0001 + number as u32).into());
+        client.source = Some(Ipv4Addr::from(0xc612_0001 + number as u32).into());
+        client.addresses = vec![doors[number % doors.len()]];
         let mut member = super::register(client, "0.0.0.0:0".parse()?, false).await?;
         find_cohort(&mut member).await?;
         let events = member.events().await?;

@@ -50,6 +50,17 @@ pub fn address(number: usize) -> Ipv4Addr {
     Ipv4Addr::from(SINK.0.to_bits() + 1 + number as u32)
 }
 
+/// So many peers, for an exit's config.
+pub fn tables(count: usize) -> String {
+    let entry = |number: usize| {
+        let (key, address) = (public_key(number), address(number));
+        format!(
+            "[[wireguard.peer]]\nname = 'peer-{number}'\npublic_key = '{key}'\nallowed_ips = '{address}'\n"
+        )
+    };
+    (0..count).map(entry).collect()
+}
+
 pub struct Crowd {
     pub clients: Clients,
     pub sockets: Vec<UdpSocket>,

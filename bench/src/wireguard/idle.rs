@@ -25,14 +25,7 @@ pub fn measure(bench: &Bench) -> Result<()> {
     };
 
     let (client, server) = network::pair()?;
-    let entry = |number: usize| {
-        let (key, address) = (crowd::public_key(number), crowd::address(number));
-        format!(
-            "[[wireguard.peer]]\nname = 'peer-{number}'\npublic_key = '{key}'\nallowed_ips = '{address}'\n"
-        )
-    };
-    let exit =
-        network::start_exit(&server, ours, ["", &(0..peers).map(entry).collect::<String>()])?;
+    let exit = network::start_exit(&server, ours, ["", &crowd::tables(peers)])?;
     bench.record(counted(peers, "configured peer"), cost(&exit)?)?;
 
     let key = network::public_key(&network::status(&server, ours)?)?.parse()?;

@@ -1,5 +1,6 @@
 //! `penstock bench wireguard`.
 
+mod changes;
 mod cipher;
 mod crowd;
 mod idle;
@@ -27,6 +28,8 @@ pub const SUITE: Suite = Suite {
         Part::new("scale", "small packets from 1, 100, 10,000 and 100,000 peers", packets::scale),
         Part::new("shards", "small packets on several shards beside one", packets::shards),
         Part::new("idle", "memory and CPU time for peers that send nothing", idle::measure),
+        Part::new("upgrade", "the pause of a live upgrade", changes::upgrade),
+        Part::new("spread", "the time that a new peer takes to reach a fleet", changes::spread),
     ],
     overview: &["cipher", "exit", "packets", "latency"],
 };

@@ -95,6 +95,9 @@ pub struct Client {
     pub addresses: Vec<SocketAddr>,
     /// Our address to connect from.
     pub source: Option<IpAddr>,
+    /// A coordinator need not ping, so TCP's probes find a dead event socket: the first goes after
+    /// so much silence.
+    pub probe_after: Duration,
     /// Which of a name's addresses is tried first. A member of a fleet can answer and be of no use.
     first: Arc<AtomicUsize>,
 }
@@ -104,7 +107,8 @@ impl Client {
     pub fn new(contact: Contact, certificates: Vec<Certificate>) -> Self {
         let connector =
             tls::connector(Trust { pin: contact.pin, certificates, ..Trust::default() });
-        Self { contact, connector, addresses: Vec::new(), source: None, first: Arc::default() }
+        let (probe_after, first) = (Duration::from_secs(40), Arc::default());
+        Self { contact, connector, addresses: Vec::new(), source: None, probe_after, first }
     }
 
     pub async fn look_up(&self) -> Result<Vec<SocketAddr>> {
@@ -237,10 +241,9 @@ impl Client {
         }
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_nodelay(true)?;
-        // A coordinator need not ping, so this is what finds a dead event socket, within a minute.
         let probes = socket2::TcpKeepalive::new()
-            .with_time(Duration::from_secs(40))
-            .with_interval(Duration::from_secs(5))
+            .with_time(self.probe_after)
+            .with_interval((self.probe_after / 8).max(Duration::from_secs(2)))
             .with_retries(4);
         socket2::SockRef::from(&socket).set_tcp_keepalive(&probes)?;
         if let Some(source) = self.source {

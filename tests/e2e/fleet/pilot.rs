@@ -35,23 +35,20 @@ fn daemons_on_two_registries_meet_through_two_beacons_and_outlast_the_leader() {
         );
         pilot::start_daemon(&hosts[usize::from(number) - 1], number, &flags).unwrap()
     });
-    let ask = |words: &str| {
-        hosts[1].run(pilot::command(&hosts[1], 2, "pilotctl").unwrap().args(words.split(' ')))
+    let pilotctl = |number: u8, machine: usize, words: &str| {
+        let host = &hosts[usize::from(number) - 1];
+        let mut command = pilot::command(host, number, "pilotctl").unwrap();
+        command.env("PILOT_REGISTRY", format!("192.0.2.{machine}:9000")).arg("--json");
+        let answer = host.run(command.args(words.split(' '))).ok()?;
+        Some(answer.parse::<Value>().ok()?["data"].take())
     };
-    eventually("an echo", || {
-        ask("--json send n1 7 --data hello --timeout 15s")
-            .is_ok_and(|it| it.contains("\"response\":\"hello\""))
-    });
+    let ask = |words: &str| pilotctl(2, 4 - lead, words).unwrap_or_default();
+    eventually("an echo", || ask("send n1 7 --data hello --timeout 15s")["response"] == "hello");
     // The leader was told where a daemon at its deputy really is.
-    let found = hosts[0]
-        .run(pilot::command(&hosts[0], 1, "pilotctl").unwrap().args(["--json", "lookup", "2"]))
-        .unwrap();
-    assert!(!found.contains(&format!("192.0.2.{}", 4 - lead)), "{found}");
+    assert_contains(&pilotctl(1, 3 + lead, "lookup 2").unwrap().to_string(), "192.0.2.6:4000");
 
     machines[lead].run("down");
-    eventually("the other to know both", || {
-        ask("--json find n1").is_ok_and(|it| it.contains("\"node_id\":1"))
-    });
+    eventually("the other to know both", || ask("find n1")["node_id"] == 1);
     eventually("the beacon to be alone", || {
         machines[1 - lead].status()["beacon"]["peers"] == serde_json::json!([])
     });

@@ -131,7 +131,9 @@ impl Node {
             return Ok(());
         }
         let links = role.coordinators.iter().enumerate().map(|(position, contact)| {
-            let client = Client::new(contact.clone(), plan.certificates.clone());
+            let mut client = Client::new(contact.clone(), plan.certificates.clone());
+            // A fleet's next leader moves the clients of a node that is long in coming to it.
+            client.probe_after = Duration::from_secs(4);
             let (sender, member) =
                 watch::channel(Member::new(client, self.identity.clone(), role.keys.clone()));
             let mut offer = plan.offer.clone();

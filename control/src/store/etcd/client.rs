@@ -53,6 +53,8 @@ impl Fault {
             Self::Unsure(anyhow!(text))
         } else if has(&["user name is empty"]) {
             Self::Refused("it wants a login; set store.user and store.password_file".into())
+        } else if has(&["permission denied"]) {
+            Self::Refused(format!("{text}; set store.user to one that may write store.prefix"))
         } else if has(&["space exceeded"]) {
             Self::Refused(format!("{text}; compact and defragment it, then clear its alarm"))
         } else {
