@@ -144,3 +144,13 @@ tests:
       - expr: *firing
         eval_time: 16m
         exp_samples: [{labels: '{alertname="PenstockNetboreStreamsFailing", instance="bad"}', value: 1}]
+
+  - interval: 1m
+    input_series:
+      - {series: 'penstock_fleet_etcd_up{job="penstock", instance="bad"}', values: 0x10}
+      - {series: 'penstock_fleet_etcd_up{job="penstock", instance="brief"}', values: 0 1x10}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: []}
+      - expr: *firing
+        eval_time: 3m
+        exp_samples: [{labels: '{alertname="PenstockEtcdDown", instance="bad"}', value: 1}]

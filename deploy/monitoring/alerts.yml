@@ -77,6 +77,14 @@ groups:
           summary: "Over a fifth of the DNS queries through {{ $labels.instance }} fail"
           description: The resolvers that it forwards to do not answer.
 
+      - alert: PenstockEtcdDown
+        expr: penstock_fleet_etcd_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach etcd"
+          description: Traffic goes on, but it takes no changes. `penstock status` there says why.
+
       - alert: PenstockCoordinatorHasNoExit
         expr: penstock_coordinator_nodes{role="exit"} == 0 and on (job, instance) penstock_coordinator_registered > 0
         for: 5m

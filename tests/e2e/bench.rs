@@ -18,6 +18,19 @@ fn outline(report: &Value) -> Vec<String> {
 }
 
 #[test]
+fn an_upgrade_and_a_change_in_a_fleet_are_timed() {
+    let arguments = format!("bench wireguard --only upgrade,spread --idle 5 {BRIEFLY} --json");
+    assert_eq!(
+        outline(&Exit::new().run(&arguments).parse().unwrap()),
+        [
+            "an upgrade's pause with 1 session: penstock",
+            "an upgrade's pause with 5 sessions: penstock",
+            "a new peer reaching three exits: penstock"
+        ]
+    );
+}
+
+#[test]
 fn a_report_has_each_program_and_the_ceiling_and_can_be_saved_shown_and_compared() {
     let exit = Exit::new();
     let parts = "--only exit,paced,idle --direction download --peers 20 --rate 500 --idle 50";

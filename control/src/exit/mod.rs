@@ -321,11 +321,7 @@ impl Exit {
         if let Some(node) = &mut self.node {
             node.save(self.supervisor.state(), &self.store);
         }
-        let mut usage = self.supervisor.take_usage();
-        usage.retain(|(key, _)| self.supervisor.state().peers[key].0.membership.is_none());
-        if !usage.is_empty()
-            && let Err(error) = self.store.put_usage(usage.into_iter())
-        {
+        if let Err(error) = self.supervisor.save_usage(|usage| self.store.put_usage(usage.into_iter())) {
             tracing::error!("{error:#}");
         }
     }

@@ -162,10 +162,19 @@ impl Supervisor {
         self.collect_activity(false);
     }
 
-    /// The peers whose usage has changed since the last call, with their totals.
-    pub fn take_usage(&mut self) -> Vec<(PublicKey, u64)> {
-        let keys = std::mem::take(&mut self.used).into_iter();
-        keys.filter_map(|key| Some((key, self.state.peers.get(&key)?.1.used_bytes))).collect()
+    /// Gives `save` the totals of the static peers whose usage has changed since it last succeeded.
+    pub fn save_usage(
+        &mut self,
+        save: impl FnOnce(Vec<(PublicKey, u64)>) -> Result<()>,
+    ) -> Result<()> {
+        let peers = self.used.iter().filter_map(|key| Some((*key, self.state.peers.get(key)?)));
+        let peers = peers.filter(|(_, (peer, _))| peer.membership.is_none());
+        let usage = Vec::from_iter(peers.map(|(key, (_, activity))| (key, activity.used_bytes)));
+        if !usage.is_empty() {
+            save(usage)?;
+        }
+        self.used.clear();
+        Ok(())
     }
 
     fn collect_activity(&mut self, reset: bool) {

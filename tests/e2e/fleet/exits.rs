@@ -106,3 +106,24 @@ fn without_etcd_traffic_goes_on_and_changes_are_refused_and_a_compaction_is_caug
     pulse.assert_nothing_lost();
     other.run("down");
 }
+
+#[test]
+fn a_stock_client_follows_an_address_that_moves_from_a_dead_exit_to_another() {
+    let mut site = Site::new();
+    let etcd = site.etcd();
+    let [mut one, other] = exits(&mut site, &etcd);
+    sh(&one.host, "ip address add 192.0.2.100/24 dev lan");
+    let file = one.run("peer add phone").replace("192.0.2.3:", "192.0.2.100:");
+    let client = site.stock_client(&file);
+    assert_eq!(traffic::tcp(&client, &site.target, TARGET, 1 << 16), ip("198.51.100.3"));
+
+    let pid = one.data_plane_pid();
+    drop(one.control.take());
+    kill_9(pid);
+    sh(&one.host, "ip address delete 192.0.2.100/24 dev lan");
+    sh(&other.host, "ip address add 192.0.2.100/24 dev lan");
+    sh(&client, "ip neighbour flush all");
+    // 15 s of that are the client's own wait before a new handshake.
+    sh(&client, format!("ping -c 1 -w 30 {TARGET}"));
+    assert_eq!(traffic::tcp(&client, &site.target, TARGET, 1 << 16), ip("198.51.100.4"));
+}

@@ -35,17 +35,16 @@ fn daemons_on_two_registries_meet_through_two_beacons_and_outlast_the_leader() {
         );
         pilot::start_daemon(&hosts[usize::from(number) - 1], number, &flags).unwrap()
     });
-    let pilotctl = |number: u8, machine: usize, words: &str| {
-        let host = &hosts[usize::from(number) - 1];
-        let mut command = pilot::command(host, number, "pilotctl").unwrap();
-        command.env("PILOT_REGISTRY", format!("192.0.2.{machine}:9000")).arg("--json");
-        let answer = host.run(command.args(words.split(' '))).ok()?;
-        Some(answer.parse::<Value>().ok()?["data"].take())
+    let ask = |words: &str| {
+        let mut command = pilot::command(&hosts[1], 2, "pilotctl").unwrap();
+        command.env("PILOT_REGISTRY", format!("192.0.2.{}:9000", 4 - lead)).arg("--json");
+        let answer = hosts[1].run(command.args(words.split(' '))).unwrap_or_default();
+        answer.parse::<Value>().unwrap_or_default()["data"].take()
     };
-    let ask = |words: &str| pilotctl(2, 4 - lead, words).unwrap_or_default();
     eventually("an echo", || ask("send n1 7 --data hello --timeout 15s")["response"] == "hello");
     // The leader was told where a daemon at its deputy really is.
-    assert_contains(&pilotctl(1, 3 + lead, "lookup 2").unwrap().to_string(), "192.0.2.6:4000");
+    machines[lead].run("store export backup");
+    assert_contains(&sh(&machines[lead].host, "grep n2 backup"), "192.0.2.6:4000");
 
     machines[lead].run("down");
     eventually("the other to know both", || ask("find n1")["node_id"] == 1);

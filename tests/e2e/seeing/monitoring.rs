@@ -130,7 +130,11 @@ impl<'a> Exported<'a> {
 
 #[test]
 fn every_metric_label_and_value_that_the_dashboard_and_alerts_use_is_exported() {
-    let metrics = with_every_role().exit.metrics();
+    let mut member = Exit::new();
+    let etcd = penstock_lab::etcd::Etcd::start(&[(&member.host, "127.0.0.1")]).unwrap();
+    member.write_config(etcd.table());
+    member.up();
+    let metrics = with_every_role().exit.metrics() + &member.metrics();
     let exported = Exported::new(&metrics);
     let (dashboard, alerts) = (dashboard_queries(), alert_queries());
     assert!(dashboard.len() > 30 && alerts.len() > 10);
