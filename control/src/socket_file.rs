@@ -35,8 +35,24 @@ pub fn bind(path: &Path) -> io::Result<UnixListener> {
 
 /// `None` if nothing listens there.
 pub fn connect(path: &Path) -> io::Result<Option<UnixStream>> {
+    connect_by(path, UnixStream::connect)
+}
+
+/// The same, but the kernel names the sender of what comes, from the first byte.
+pub fn connect_with_credentials(path: &Path) -> io::Result<Option<UnixStream>> {
+    connect_by(path, |path| {
+        let socket = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None)?;
+        rustix::net::sockopt::set_socket_passcred(&socket, true)?;
+        socket.connect(&socket2::SockAddr::unix(path)?).map(|()| socket.into())
+    })
+}
+
+fn connect_by(
+    path: &Path,
+    open: impl FnOnce(PathBuf) -> io::Result<UnixStream>,
+) -> io::Result<Option<UnixStream>> {
     use io::ErrorKind::{ConnectionRefused, NotFound};
-    match by_short_path(path, UnixStream::connect) {
+    match by_short_path(path, open) {
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => Ok(None),
         result => result.map(Some),
     }

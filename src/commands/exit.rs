@@ -33,7 +33,10 @@ fn welcome(client: AddedPeer) {
 }
 
 pub fn down(config: Option<&Path>) -> Result<()> {
-    let was_running = Exit::find(config)?.stop()? | penstock_join::clean_up()?;
+    let service = Exit::of_service().filter(|_| config.is_none());
+    let was_running = service.map_or(Ok(false), |service| service.stop())?
+        | Exit::find(config)?.stop()?
+        | penstock_join::clean_up()?;
     output::print(if was_running { "Stopped.\n" } else { "Nothing was running.\n" })
 }
 

@@ -213,3 +213,24 @@ fn shards_are_pinned_and_a_deep_state_directory_works() {
     assert_eq!(pinned.len(), std::thread::available_parallelism().unwrap().get().min(64));
     assert_eq!(pinned, exit.per_shard("/core").into_iter().collect());
 }
+
+#[test]
+fn without_a_file_named_commands_keep_to_the_running_config_and_the_services_directory() {
+    let mut exit = Exit::new();
+    exit.write_config("state_dir = 'state'\n[pilot.beacon]");
+    exit.up();
+    let with_system_file = |text: &str, command: &str| {
+        std::fs::write(exit.host.path("system.toml"), text).unwrap();
+        let script = format!(
+            "mount -t tmpfs none /etc; mkdir /etc/penstock; cp system.toml /etc/penstock/penstock.toml; \
+             STATE_DIRECTORY=$PWD/state {PENSTOCK} {command}"
+        );
+        sh(&exit.host, format!("unshare --mount sh -ec '{script}'"))
+    };
+    for command in ["reload", "upgrade"] {
+        with_system_file("[pilot.registry]", command);
+        assert!(exit.status()["beacon"].is_object() && exit.status()["registry"].is_null());
+    }
+    assert_eq!(with_system_file("state_dir = '/etc/moved'", "down"), "Stopped.\n");
+    assert_contains(&exit.refusal("status"), "running");
+}

@@ -37,6 +37,9 @@ pub fn assert_confined(host: &Host, names: &[&str]) {
             (filters(&status) >= ours + 2).then_some(pid)
         };
         let pid = penstock_lab::wait_for(name, sealed).unwrap();
+        // Those of a process that cannot dump core are root's, whoever runs it.
+        let memory = fs::metadata(format!("/proc/{pid}/mem")).unwrap();
+        assert_eq!(std::os::unix::fs::MetadataExt::uid(&memory), 0);
         let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
         let threads = tasks.filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
         let threads = Vec::from_iter(threads);

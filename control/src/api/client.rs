@@ -26,6 +26,8 @@ const STORE_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Exit {
     /// Read once: it may be a pipe.
     source: Option<Source>,
+    /// The file was asked for, and is not just the system's.
+    is_named: bool,
     state_dir: PathBuf,
 }
 
@@ -106,7 +108,17 @@ fn try_call<T: DeserializeOwned>(mut stream: UnixStream, request: Request) -> Re
 impl Exit {
     pub fn find(config: Option<&Path>) -> Result<Self> {
         let source = config::read(config)?;
-        Ok(Self { state_dir: config::find_state_dir(source.as_ref())?, source })
+        Ok(Self {
+            state_dir: config::find_state_dir(source.as_ref())?,
+            source,
+            is_named: config.is_some(),
+        })
+    }
+
+    /// That in the directory which systemd gives a service, whatever the config has come to say.
+    pub fn of_service() -> Option<Self> {
+        std::env::var_os("STATE_DIRECTORY")?;
+        Some(Self { state_dir: config::find_state_dir(None).ok()?, source: None, is_named: false })
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -124,7 +136,11 @@ impl Exit {
     }
 
     fn rereadable(&self) -> Result<Option<PathBuf>> {
-        self.source.as_ref().map(|source| config::rereadable(&source.path)).transpose()
+        self.source
+            .as_ref()
+            .filter(|_| self.is_named)
+            .map(|source| config::rereadable(&source.path))
+            .transpose()
     }
 
     pub fn busiest(&self) -> Result<crate::live::Busiest> {

@@ -321,7 +321,9 @@ impl Exit {
         if let Some(node) = &mut self.node {
             node.save(self.supervisor.state(), &self.store);
         }
-        if let Err(error) = self.supervisor.save_usage(|usage| self.store.put_usage(usage.into_iter())) {
+        if let Err(error) =
+            self.supervisor.save_usage(|usage| self.store.put_usage(usage.into_iter()))
+        {
             tracing::error!("{error:#}");
         }
     }

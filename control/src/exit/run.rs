@@ -80,6 +80,7 @@ pub(super) enum Ending {
 /// Runs until a signal, `penstock down`, or the end of a control that has taken its place.
 pub fn run(config: Option<&Path>, mut start: Start) -> Result<()> {
     penstock_ring::use_one_heap();
+    penstock_sandbox::forbid_dumps()?;
     let lived = runtime::block_on(live(config, &mut start));
     if let (Err(error), Some(predecessor)) = (&lived, start.predecessor) {
         predecessor.report(Err(error));

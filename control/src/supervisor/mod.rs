@@ -168,8 +168,8 @@ impl Supervisor {
         save: impl FnOnce(Vec<(PublicKey, u64)>) -> Result<()>,
     ) -> Result<()> {
         let peers = self.used.iter().filter_map(|key| Some((*key, self.state.peers.get(key)?)));
-        let peers = peers.filter(|(_, (peer, _))| peer.membership.is_none());
-        let usage = Vec::from_iter(peers.map(|(key, (_, activity))| (key, activity.used_bytes)));
+        let peers = peers.filter(|(_, known)| known.0.membership.is_none());
+        let usage = Vec::from_iter(peers.map(|(key, known)| (key, known.1.used_bytes)));
         if !usage.is_empty() {
             save(usage)?;
         }

@@ -92,7 +92,8 @@ impl Process {
     }
 
     fn find_at(socket: &Path) -> Result<Option<Self>> {
-        let Some(stream) = socket_file::connect(socket)? else { return Ok(None) };
+        // It has read packets since it started, and we may kill whichever process it names.
+        let Some(stream) = socket_file::connect_with_credentials(socket)? else { return Ok(None) };
         match Self::greet(stream) {
             // It was being killed as we connected.
             Err(_) if socket_file::connect(socket)?.is_none() => Ok(None),

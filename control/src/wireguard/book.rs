@@ -50,7 +50,7 @@ impl Book {
             next_host: store.next_host()?.unwrap_or(1),
         };
         let gateways = &config.wireguard.addresses;
-        let mut strays = 0;
+        let (mut strays, mut shared) = (0, Vec::new());
         for (name, stored) in store.peers()? {
             if let Some(own) =
                 gateways.iter().find(|own| stored.addresses.contains(&own.addr().into()))
@@ -62,7 +62,11 @@ impl Book {
             }
             strays +=
                 usize::from(!stored.addresses.iter().any(|address| gateways[0].contains(address)));
-            book.insert(name, from_stored(stored), Origin::Store);
+            match store.fleet() {
+                // Another member, which knows nothing of our config file, may have added it.
+                Some(_) => shared.push((name, from_stored(stored))),
+                None => book.insert(name, from_stored(stored), Origin::Store),
+            }
         }
         if strays > 0 && look_up {
             tracing::warn!(
@@ -99,6 +103,7 @@ impl Book {
             }
             book.insert(name, peer, Origin::File);
         }
+        shared.into_iter().for_each(|(name, peer)| _ = book.admit(name, peer));
         Ok(book)
     }
 
@@ -263,17 +268,23 @@ impl Book {
         }
         // After every removal, since one may have freed another's address.
         for (name, peer) in present {
-            if let Some(key) = self.clash(name, &peer) {
-                tracing::warn!(
-                    peer = name,
-                    "the fleet's peer is left out: one in the config file has its {key}"
-                );
-                continue;
+            if self.admit(name.to_owned(), peer.clone()) {
+                changes.push(Change::SetPeer { peer, history: Activity::default() });
             }
-            self.insert(name.to_owned(), peer.clone(), Origin::Store);
-            changes.push(Change::SetPeer { peer, history: Activity::default() });
         }
         Ok(changes)
+    }
+
+    fn admit(&mut self, name: String, peer: Peer) -> bool {
+        let clash = self.clash(&name, &peer);
+        match clash {
+            Some(key) => tracing::warn!(
+                peer = name,
+                "the fleet's peer is left out: one in the config file has its {key}"
+            ),
+            None => self.insert(name, peer, Origin::Store),
+        }
+        clash.is_none()
     }
 
     fn forget(&mut self, name: &str) {

@@ -5,6 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::{set_socket_passcred, socket_passcred};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags,
@@ -86,11 +87,25 @@ impl Connection {
         Ok(self.0.write_all([MAGIC, version, pid, shards].as_flattened())?)
     }
 
+    /// On a socket that has had `SO_PASSCRED` from the start, the kernel vouches for its `pid`.
     pub fn receive_greeting(&mut self) -> Result<Greeting, LinkError> {
         let mut words = [[0; 4]; 4];
-        self.0.read_exact(words.as_flattened_mut())?;
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmCredentials(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = rustix::io::retry_on_intr(|| {
+            let parts = &mut [IoSliceMut::new(words.as_flattened_mut())];
+            rustix::net::recvmsg(&self.0, parts, &mut control, RecvFlags::CMSG_CLOEXEC)
+        });
+        let start = received.map_err(io::Error::from)?.bytes;
+        self.0.read_exact(&mut words.as_flattened_mut()[start..])?;
+        let was_asked = socket_passcred(&self.0).map_err(io::Error::from)?;
+        set_socket_passcred(&self.0, false).map_err(io::Error::from)?;
+        let sender = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmCredentials(sender) => Some(sender.pid.as_raw_pid() as u32),
+            _ => None,
+        });
         let [_, version, pid, shards] = words.map(u32::from_le_bytes);
-        if words[0] == MAGIC {
+        if words[0] == MAGIC && (!was_asked || sender == Some(pid)) {
             Ok(Greeting { version, pid, shards })
         } else {
             Err(LinkError::Garbled)
@@ -156,6 +171,16 @@ mod tests {
     fn pair() -> (Connection, Connection) {
         let (left, right) = UnixStream::pair().unwrap();
         (Connection::new(left), Connection::new(right))
+    }
+
+    #[test]
+    fn a_greeting_cannot_name_another_process() {
+        for (pid, is_taken) in [(std::process::id(), true), (1, false)] {
+            let (mut left, mut right) = pair();
+            set_socket_passcred(&right, true).unwrap();
+            left.greet(Greeting { version: VERSION, pid, shards: 2 }).unwrap();
+            assert_eq!(right.receive_greeting().is_ok(), is_taken);
+        }
     }
 
     /// If this fails, the wire has changed: raise `VERSION`, but keep the greeting's layout.

@@ -171,6 +171,8 @@ fn allowed(profile: &Profile) -> Result<Calls> {
         Profile::Resolver => {
             [PATHS, READING, LOOKUPS].into_iter().for_each(|group| calls.any(group));
             allow_internet(&mut calls)?;
+            // For a name server such as `fe80::1%eth0`.
+            calls.when(SYS_ioctl, &[is(1, SIOCGIFINDEX as c_int)])?;
             // `expected_refusals` turns these away.
             calls.when(SYS_socket, &[is(0, AF_UNIX)])?;
             calls.when(SYS_socket, &[is(0, AF_NETLINK)])?;

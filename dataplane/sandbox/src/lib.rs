@@ -37,12 +37,18 @@ pub struct Entered {
     landlock: bool,
 }
 
+/// A core would hold keys, and a limit on its size does not stop one that is piped to a program.
+pub fn forbid_dumps() -> std::io::Result<()> {
+    Ok(rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?)
+}
+
 /// Closes inherited files, applies Landlock, and gives up every capability but the one that
 /// exempts a new ring from the limit on locked memory. Threads made later inherit all this.
 pub fn enter(profile: Profile) -> Result<Entered> {
     let enter = || {
         penstock_ring::close_inherited_files()?;
         let threads = Threads::open()?;
+        forbid_dumps()?;
         rustix::thread::set_no_new_privs(true)?;
         capabilities::keep_only_memory_lock()?;
         let landlock = files::restrict(&profile)?;

@@ -127,3 +127,40 @@ fn a_stock_client_follows_an_address_that_moves_from_a_dead_exit_to_another() {
     sh(&client, format!("ping -c 1 -w 30 {TARGET}"));
     assert_eq!(traffic::tcp(&client, &site.target, TARGET, 1 << 16), ip("198.51.100.4"));
 }
+
+#[test]
+fn an_etcd_that_has_gone_back_is_followed_and_a_peer_in_a_file_displaces_the_fleets() {
+    let mut site = Site::new();
+    let mut etcd = site.etcd();
+    let [one, other] = exits(&mut site, &etcd);
+    one.run("peer add kept");
+    let mut restart = |between: &str| {
+        etcd.0[0].daemon = None;
+        sh(&site.hub, between);
+        etcd.0[0].start(&site.hub).unwrap();
+    };
+    restart("cp -a etcd-192.0.2.1 snapshot");
+    eventually("a change", || one.host.run(&mut one.command("peer add lost")).is_ok());
+    eventually("it to spread", || keys_served(&other).len() == 2);
+    restart("rm -r etcd-192.0.2.1; mv snapshot etcd-192.0.2.1");
+    eventually("both to go back", || [&one, &other].map(|it| keys_served(it).len()) == [1, 1]);
+
+    let key = "xTIBA5rboUvnH4htodjb6e697QjLERt1NAB4mZqp8Dg=";
+    let peer = format!("name = 'kept'\npublic_key = '{key}'\nallowed_ips = '10.77.9.9'");
+    other.write_config(format!("shards = 1\n{}[[wireguard.peer]]\n{peer}", etcd.table()));
+    eventually("a reload", || other.host.run(&mut other.command("reload")).is_ok());
+    assert_eq!(keys_served(&other), [key.to_owned()].into());
+    assert_contains(&other.log(), "the fleet's peer is left out");
+}
+
+#[test]
+fn members_that_give_one_address_are_told_so_and_do_not_fight_to_lead() {
+    let mut site = Site::new();
+    let etcd = site.etcd();
+    let mut machines = site.machines::<2>();
+    for machine in &mut machines {
+        up(machine, format!("{}address = '127.0.0.1'\n[pilot.registry]", etcd.table()));
+    }
+    eventually("the cause", || machines[0].log().contains("another member listens on 127.0.0.1"));
+    assert_eq!(leader("registry", || machines.iter().map(Exit::status).collect()), 1);
+}

@@ -104,6 +104,7 @@ async fn serve(
         if snapshot_bytes > 0 {
             ping(socket, version).await?;
             line.delivered.send_replace(version);
+            engine.run(move |pool, turn| pool.heartbeat(id, turn.now).ok()).await.ok()?;
             sleep(Duration::from_secs_f64(snapshot_bytes as f64 / SNAPSHOT_BYTES_PER_SECOND)).await;
         }
         loop {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow};
 use http_body_util::{BodyExt, Full};
@@ -83,6 +83,9 @@ pub struct Client {
 pub struct Lines {
     body: Incoming,
     unread: Vec<u8>,
+    /// When bytes last came.
+    pub heard: Instant,
+    member: usize,
     _sender: Sender,
 }
 
@@ -131,6 +134,8 @@ impl Client {
             match fault {
                 Fault::Unsure(_) if !is_repeatable => return Err(fault),
                 Fault::Unsure(error) | Fault::Unreachable(error) if tries == 0 => {
+                    // An etcd that has been restored makes a newer token wait, and does not refuse it.
+                    *lock(&self.token) = None;
                     return Err(Fault::Unreachable(error));
                 }
                 _ => {}
@@ -195,7 +200,17 @@ impl Client {
         let at = self.current.load(Relaxed);
         let mut sender = self.connect(at).await?;
         let response = sender.send_request(self.request(at, request)?).await?;
-        Ok(Lines { body: response.into_body(), unread: Vec::new(), _sender: sender })
+        Ok(Lines {
+            body: response.into_body(),
+            unread: Vec::new(),
+            heard: Instant::now(),
+            member: at,
+            _sender: sender,
+        })
+    }
+
+    pub fn is_using(&self, lines: &Lines) -> bool {
+        self.current.load(Relaxed) == lines.member
     }
 
     fn request(&self, at: usize, (path, body): (&str, &Value)) -> Result<Request<Full<Bytes>>> {
@@ -226,6 +241,7 @@ impl Client {
 }
 
 impl Lines {
+    /// Dropping the future loses nothing.
     pub async fn next<T: DeserializeOwned>(&mut self) -> Result<T> {
         let mut searched = 0;
         loop {
@@ -235,6 +251,7 @@ impl Lines {
             }
             searched = self.unread.len();
             let frame = self.body.frame().await.context("etcd has closed the stream")??;
+            self.heard = Instant::now();
             self.unread.extend_from_slice(&frame.into_data().unwrap_or_default());
         }
     }

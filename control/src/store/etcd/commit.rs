@@ -1,6 +1,6 @@
 //! A transaction over values, as etcd's over revisions.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use serde_json::{Value, json};
 
 use super::client::Fault;
@@ -74,7 +74,9 @@ impl Shared {
             let revision = if outcome.succeeded { outcome.header.revision } else { seen + 1 };
             if !self.mirror.reach(revision, PATIENCE).await {
                 self.mirror.stalled.notify_waiters();
-                self.mirror.reach(revision, COMMIT_TIMEOUT).await;
+                if !self.mirror.reach(revision, COMMIT_TIMEOUT).await && outcome.succeeded {
+                    return Err(Fault::Unsure(anyhow!("its changes are not arriving")));
+                }
             }
             if outcome.succeeded || *self.mirror.revision.borrow() == seen {
                 return Ok(outcome.succeeded);

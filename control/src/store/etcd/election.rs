@@ -22,7 +22,7 @@ const RELUCTANCE: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 struct Claim {
-    /// No two running members have both the same, so a claim with ours is our own or a dead process's.
+    member: String,
     host: IpAddr,
     address: SocketAddr,
     /// Tells it from the same member's earlier claims.
@@ -150,6 +150,7 @@ impl Candidate {
         mut mood: watch::Receiver<bool>,
     ) -> Infallible {
         let (feed, mut vacant_since) = (self.fleet.feeds().open(&self.key), None);
+        let first = self.fleet.get(&self.key).ok().flatten();
         loop {
             if mood.has_changed().unwrap_or(false) && *mood.borrow_and_update() {
                 self.resign();
@@ -158,9 +159,13 @@ impl Candidate {
             }
             let row = self.fleet.get(&self.key).ok().flatten();
             let claim = row.as_deref().and_then(|row| serde_json::from_str::<Claim>(row).ok());
-            let leader = match claim
-                .filter(|claim| (claim.host, claim.address) != (self.fleet.address(), self.address))
-            {
+            // One that was here before us, at our own address, is a dead process's.
+            let is_ours = |claim: &Claim| {
+                let place = (self.fleet.address(), self.address);
+                claim.member == self.fleet.id()
+                    || (row == first && (claim.host, claim.address) == place)
+            };
+            let leader = match claim.filter(|claim| !is_ours(claim)) {
                 Some(claim) => {
                     vacant_since = None;
                     Some(Leader::At(claim.address))
@@ -191,8 +196,12 @@ impl Candidate {
         } else if !may_stand {
             return None;
         }
-        let claim =
-            Claim { host: self.fleet.address(), address: self.address, term: rand::random() };
+        let claim = Claim {
+            member: self.fleet.id().into(),
+            host: self.fleet.address(),
+            address: self.address,
+            term: rand::random(),
+        };
         let claim = serde_json::to_string(&claim).expect("it is text and numbers");
         let [expected, writes] =
             [row, Some(claim.clone())].map(|value| [(self.key.clone(), value)].into());

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
@@ -17,6 +18,8 @@ use crate::store::feed::{Feeds, lock};
 
 const PAGE_ROWS: usize = 4096;
 const PAGE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A watch that is behind, and has brought no byte for so long, is not catching up.
+const SILENCE: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 #[derive(PartialEq)]
@@ -34,8 +37,10 @@ pub struct Mirror {
     /// It has every change up to this one.
     pub revision: watch::Sender<Number>,
     pub feeds: Arc<Feeds>,
-    /// The watch has fallen behind without saying so, and is to be made again.
+    /// The watch has fallen behind without saying so.
     pub stalled: Notify,
+    /// etcd has been away for long enough to have been restored from a snapshot, which no watch tells.
+    pub is_doubted: AtomicBool,
 }
 
 impl Mirror {
@@ -78,42 +83,64 @@ impl Shared {
             rows.iter().filter(|(key, row)| own.get(*key) != Some(row)).map(|(key, _)| key);
         self.mirror.feeds.tell(changed.chain(own.keys().filter(|key| !rows.contains_key(*key))));
         *own = rows;
+        self.mirror.is_doubted.store(false, Relaxed);
         self.mirror.revision.send_replace(revision);
         Ok(())
     }
 
     pub async fn follow(&self) -> Infallible {
         loop {
-            tokio::select! {
-                Err(error) = self.watch() => tracing::debug!("the watch on etcd has ended: {error:#}"),
-                () = self.mirror.stalled.notified() => continue,
+            let outcome = match self.watch().await {
+                Ok(()) => self.load().await.inspect_err(|error| tracing::error!("{error:#}")),
+                ended => ended,
+            };
+            if let Err(error) = outcome {
+                tracing::debug!("the watch on etcd has ended: {error:#}");
+                sleep(RETRY_AFTER).await;
             }
-            sleep(RETRY_AFTER).await;
         }
     }
 
-    async fn watch(&self) -> Result<Infallible> {
+    /// Succeeds when everything has to be read again.
+    async fn watch(&self) -> Result<()> {
         // This also finds a member that answers, and logs in.
         let (head, own) = (self.head().await?, *self.mirror.revision.borrow());
         if head < self.mirror.rows().get(HEAD).map_or(0, |row| row.revision) {
             tracing::warn!("etcd has gone back to an earlier state, which is read again");
-            self.load().await?;
-            bail!("it starts again from there");
+            return Ok(());
         }
-        let watch = json!({ "key": self.codec.key(""), "range_end": self.codec.end(), "start_revision": own + 1 });
-        let mut lines = self.client.open(("watch", &json!({ "create_request": watch }))).await?;
+        // Not from the next: some releases leave out the deletions of the very revision that was compacted.
+        let watch = json!({ "key": self.codec.key(""), "range_end": self.codec.end(), "start_revision": own });
+        let request = json!({ "create_request": watch });
+        let mut lines = timeout(2 * PATIENCE, self.client.open(("watch", &request))).await??;
         loop {
-            let news: News = lines.next().await?;
+            let mut news: News = tokio::select! {
+                news = lines.next() => news?,
+                () = self.mirror.stalled.notified() => {
+                    ensure!(lines.heard.elapsed() < SILENCE, "it has stalled");
+                    continue;
+                }
+                () = sleep(SILENCE / 2) => {
+                    // An expired lease moves no head, so a watch on a dead member would not seem stalled.
+                    ensure!(self.client.is_using(&lines), "its member does not answer");
+                    if self.mirror.is_doubted.load(Relaxed) {
+                        return Ok(());
+                    }
+                    continue;
+                }
+            };
             if news.compact_revision > 0 {
                 tracing::warn!(
                     "etcd has compacted changes that were not seen here, so all is read again"
                 );
-                self.load().await.inspect_err(|error| tracing::error!("{error:#}"))?;
+                return Ok(());
             }
-            if news.canceled || news.compact_revision > 0 {
-                bail!("etcd has cancelled it");
-            }
+            ensure!(!news.canceled, "etcd has cancelled it");
+            news.events.retain(|event| event.kv.mod_revision > own);
             self.apply(news);
+            if self.mirror.is_doubted.load(Relaxed) && *self.mirror.revision.borrow() > own {
+                return Ok(());
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde_json::json;
@@ -70,8 +71,9 @@ impl Shared {
                 let mut beat = std::pin::pin!(self.beat(&mut lease, &mut head));
                 tokio::select! {
                     outcome = &mut beat => outcome,
-                    () = &mut lapse => {
+                    () = &mut lapse, if self.presence.lease().is_some() => {
                         self.presence.standing.send_if_modified(|own| own.lease.take().is_some());
+                        self.mirror.is_doubted.store(true, Relaxed);
                         beat.await
                     }
                 }
