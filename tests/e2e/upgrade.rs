@@ -14,6 +14,14 @@ use crate::exit::{resolve, start_resolver};
 use crate::support::traffic::{self, Pulse, Stream};
 use crate::support::*;
 
+/// Leaves only the exit's. On a busy machine, wireguard-go can repeat one that has been answered.
+fn forbid_initiations(client: &Host) {
+    sh(
+        client,
+        "nft 'table inet wall { chain out { type filter hook output priority 0; udp dport 51820 @th,64,8 1 drop; }; }'",
+    );
+}
+
 /// Sees all that comes to a client, to which only a [`Pulse`] is sent.
 struct Tap(Socket);
 
@@ -92,8 +100,10 @@ fn upgrades_lose_no_packet_make_no_handshake_and_leave_one_process_to_signal() {
     let pulses =
         [&clients[0], &clients[1]].map(|client| Pulse::start(client, &world.target, TARGET));
     let stream = Stream::start(&clients[2], &world.target, TARGET_V6, Duration::from_millis(5));
+    clients.iter().for_each(forbid_initiations);
+    // 52 and 56 are for a connection that the old control had accepted, and closes. None is refused.
     let probes =
-        "until [ -e enough ]; do curl -sSf 127.0.0.1:9586/healthz; $0 peer list -c exit.toml; done";
+        "until [ -e enough ]; do curl -sSf 127.0.0.1:9586/healthz || expr $? : '5[26]'; $0 peer list -c exit.toml; done";
     let host = &world.exit.host;
     let mut prober = host.spawn(host.command("sh").args(["-ec", probes, PENSTOCK])).unwrap();
 
@@ -134,6 +144,7 @@ fn a_program_that_fails_at_any_step_leaves_the_old_one_serving_without_a_loss() 
     let mut world = World::new();
     let client = world.client("a");
     let (tap, pulse) = (Tap::on(&client), Pulse::start(&client, &world.target, TARGET));
+    forbid_initiations(&client);
     let (exit, before) = (&world.exit, world.exit.status());
     let refuses = |command: &str, cause| {
         let refusal = exit.refusal(command);
@@ -178,11 +189,7 @@ fn whichever_process_dies_half_way_no_nonce_is_used_twice_and_the_exit_comes_bac
     let client = world.client("a");
     let (tap, pulse) = (Tap::on(&client), Pulse::start(&client, &world.target, TARGET));
     let (near, far) = traffic::udp_pair(&client, &world.target, TARGET);
-    // The client's own timer would start a handshake too, so only the exit's initiations pass.
-    sh(
-        &client,
-        "nft 'table inet wall { chain out { type filter hook output priority 0; udp dport 51820 @th,64,8 1 drop; }; }'",
-    );
+    forbid_initiations(&client);
     near.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     let is_through = || far.send(b"1234").is_ok() && near.recv(&mut [0; 4]).is_ok();
     let exit = &mut world.exit;

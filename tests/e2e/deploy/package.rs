@@ -103,7 +103,7 @@ fn assert_is_documented(host: &Host, prefix: &str) {
     );
     let complete = format!(
         "source {prefix}/share/bash-completion/completions/penstock
-         COMP_WORDS=(penstock d) COMP_CWORD=1; _penstock penstock d penstock; echo ${{COMPREPLY[*]}}"
+         COMP_WORDS=(penstock do) COMP_CWORD=1; _penstock penstock do penstock; echo ${{COMPREPLY[*]}}"
     );
     assert_eq!(host.run(host.command("bash").args(["-c", &complete])).unwrap(), "down\n");
 }
