@@ -11,9 +11,10 @@ use penstock_tls::Connector;
 use penstock_websocket::http::{self, Rejection};
 use penstock_websocket::{Message, Opcode};
 use serde_json::{Map, json};
+use tokio::net::TcpStream;
 
 use crate::api::Token;
-use crate::failure::Failure;
+use crate::failure::{Failure, Reason};
 use crate::link::{self, Link};
 use crate::{Options, edge};
 
@@ -40,8 +41,11 @@ pub async fn open(
     token: &Token,
     options: &Options,
 ) -> Result<(Link, Terms), Failure> {
+    let mut dialled = None;
     let steps = async {
-        let mut link = upgrade(url, token, options).await?;
+        let socket = edge::dial(url, options).await?;
+        dialled = socket.peer_addr().ok();
+        let mut link = upgrade(socket, url, token, options).await?;
         link.output.send(Opcode::Text, &greeting(hostname, token, options));
         let response = read_until(&mut link, |link| {
             let mut response = None;
@@ -54,15 +58,24 @@ pub async fn open(
         let terms = Terms::of(&response.await?, options.is_plain);
         Ok((link, terms))
     };
-    edge::in_time(url, steps).await
+    let opened = edge::in_time(url, steps).await;
+    if opened.as_ref().is_err_and(|failure| failure.reason == Reason::Passing) {
+        dialled.into_iter().for_each(edge::shun);
+    }
+    opened
 }
 
-async fn upgrade(url: &Url, token: &Token, options: &Options) -> Result<Link, Failure> {
+async fn upgrade(
+    socket: TcpStream,
+    url: &Url,
+    token: &Token,
+    options: &Options,
+) -> Result<Link, Failure> {
     let connector = Connector::new(options.trust.clone(), url.host()).map_err(edge::tls_failure)?;
     let bearer = Some(token.as_str());
     let (offer, request) =
         http::Offer::new(url.authority(), &url.target(), None, bearer, rand::random());
-    let mut link = Link::new(edge::dial(url, options).await?, &connector, request);
+    let mut link = Link::new(socket, &connector, request);
     let answer = read_until(&mut link, |link| {
         offer.parse_answer(&link.unread).map_err(|rejection| match rejection {
             Rejection::Status(status) => Failure::of_status(status, rejection),

@@ -157,7 +157,7 @@ async fn keep_linked<'a>(
                 let since = Instant::now();
                 let mut relay = Box::new(Relay::new(link, terms, Pool::new(options), journal));
                 let Some(end) = carry(&mut relay, lease).await else {
-                    journal.note("The edge is being upgraded. Making a new link.");
+                    journal.note("The edge is being upgraded or drained. Making a new link.");
                     let _ = old_links.try_send(relay);
                     sleep_until(since + MOVE_GAP).await;
                     continue;

@@ -105,12 +105,15 @@ fn is_quiet(socket: &mut Socket) -> bool {
 }
 
 /// `localhost` is both loopback addresses whatever the hosts file says, as servers bind either.
-pub async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
-    let addresses = match host {
+pub async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    Ok(match host {
         "localhost" => vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()],
         _ => Vec::from_iter(lookup_host((host, port)).await?),
-    };
-    connect_any(&addresses).await
+    })
+}
+
+async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    connect_any(&resolve(host, port).await?).await
 }
 
 /// It fails as the first did: a later one may only be of a family that this host lacks.
