@@ -274,6 +274,7 @@ fn describe_netbore(registry: &mut Registry, status: &NetboreStatus) {
         ("reserved_names", "Tunnels that were created, in any state", status.reserved_names),
         ("streams_open", "Requests that are being relayed", census.streams_open as usize),
         ("viewers_waiting", "Requests that wait to be relayed", census.viewers_waiting as usize),
+        ("hops_open", "Viewers that are being carried to other edges", census.hops_open as usize),
     ] {
         gauge(registry, name, help, [(Vec::new(), value)]);
     }
@@ -282,6 +283,10 @@ fn describe_netbore(registry: &mut Registry, status: &NetboreStatus) {
         ("streams_closed", "Streams that have ended", census.streams_closed),
         ("stream_errors", "Streams that failed", census.stream_errors),
         ("unknown_signatures", "Tokens that no known key had signed", census.unknown_signatures),
+        ("hops_sent", "Viewers that were carried to other edges", census.hops_sent),
+        ("hops_failed", "Hops that the other edge did not answer", census.hops_failed),
+        ("hops_received", "Viewers that other edges carried here", census.hops_received),
+        ("hops_refused", "Hops that lacked the fleet's token", census.hops_refused),
     ] {
         counter(registry, name, help, [(Vec::new(), value)]);
     }

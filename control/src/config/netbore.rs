@@ -7,7 +7,7 @@ use anyhow::Result;
 use penstock_link::web::{Route, Service};
 use penstock_netbore::limits::MAX_STREAMS;
 use penstock_netbore::token::{Key, Material};
-use penstock_netbore::{Settings, handshake, name};
+use penstock_netbore::{Settings, handshake, hop, name};
 
 use super::Source;
 use super::http::{self, Http, Mount};
@@ -76,6 +76,7 @@ fn routes(domain: &str) -> impl Iterator<Item = Route> {
         (control, "", Service::Control),
         (Some(format!("*.{domain}")), "", Service::NetboreViewer),
         (None, handshake::PATH, Service::NetboreAgent),
+        (None, hop::PATH, Service::NetboreHop),
     ];
     (named.into_iter().chain(API_PATHS.map(|path| (None, path, Service::Control))))
         .map(|(host, path, service)| Route { host, path: path.to_owned(), service })
@@ -119,6 +120,7 @@ fn read_settings(table: &mut Table<'_>) -> Result<Settings> {
         heartbeat_timeout: table
             .get("heartbeat_timeout", timeout)?
             .unwrap_or(usual.heartbeat_timeout),
+        ..usual
     })
 }
 

@@ -221,7 +221,7 @@ impl Exit {
                 Some((request, answer)) = wg_calls.recv() => drop(answer.send(self.handle_wg(&request))),
                 Some(node) = notices.recv() => self.supervisor.apply([Change::Notify(node)]),
                 Some(errand) = Netbore::next_errand(self.netbore.as_mut()) => {
-                    if let Some(netbore) = &self.netbore {
+                    if let Some(netbore) = &mut self.netbore {
                         netbore.run_errand(errand, &mut self.supervisor);
                     }
                 }

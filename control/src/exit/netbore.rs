@@ -11,10 +11,13 @@ impl Exit {
     /// New settings disturb no tunnel and no call. The records outlast the role.
     pub(super) async fn converge_netbore(&mut self) -> Result<()> {
         let (store, supervisor) = (&self.store, &mut self.supervisor);
+        let is_draining = self.is_draining;
         match (&mut self.netbore, &self.config.netbore) {
-            (Some(running), Some(role)) => running.configure(role, store, supervisor)?,
+            (Some(running), Some(role)) => {
+                running.configure(role, is_draining, store, supervisor)?
+            }
             (None, Some(role)) => {
-                self.netbore = Some(Netbore::start(role, store, supervisor)?);
+                self.netbore = Some(Netbore::start(role, is_draining, store, supervisor)?);
             }
             (_, None) => self.retire_netbore().await,
         }
@@ -22,9 +25,12 @@ impl Exit {
     }
 
     async fn retire_netbore(&mut self) {
+        self.netbore.iter_mut().for_each(Netbore::leave_fleet);
         self.stop_netbore().await;
-        let names = Vec::from_iter(self.supervisor.state().tunnels.keys().cloned());
-        let gone = names.into_iter().map(|name| Change::SetTunnel(name, None));
+        let state = self.supervisor.state();
+        let tunnels = state.tunnels.keys().map(|name| Change::SetTunnel(name.clone(), None));
+        let agents = state.agents.keys().map(|name| Change::SetAgent(name.clone(), None));
+        let gone = Vec::from_iter(tunnels.chain(agents));
         self.supervisor.apply([Change::Netbore(None)].into_iter().chain(gone));
         if !self.supervisor.files(Resource::ControlDoor).is_empty() {
             self.supervisor.attach(Resource::ControlDoor, Vec::new());

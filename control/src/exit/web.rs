@@ -148,7 +148,8 @@ impl Exit {
         });
         let mut seen = BTreeSet::new();
         let distinct = hosts.chain(issued).filter(|(host, _)| seen.insert(*host));
-        distinct.map(|(host, server)| (host.map(String::from), server.identity(host))).collect()
+        let own = distinct.map(|(host, server)| (host.map(String::from), server.identity(host)));
+        own.chain(self.netbore.as_ref().and_then(|netbore| netbore.hop_identity(address))).collect()
     }
 
     pub(super) fn tick_web(&mut self) {

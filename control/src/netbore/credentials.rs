@@ -95,6 +95,7 @@ fn add(id: &str, names: &[String], book: &mut Book, turn: &mut Turn<'_>) -> Resu
     let parse = |text: &String| name::parse(text.trim()).map_err(|why| anyhow!("{text:?}: {why}"));
     let names: BTreeSet<_> = names.iter().map(parse).collect::<Result<_>>()?;
     for name in &names {
+        book.refresh(name, turn)?;
         if let Some(Owner::Credential(other)) = keeper_of(name, turn)? {
             bail!("the name {name} is kept for the credential {other}; choose another");
         }
@@ -122,8 +123,12 @@ fn remove(id: &str, book: &mut Book, turn: &mut Turn<'_>) -> Result<CredentialSt
     let removed = status(id.to_owned(), found?, book);
     turn.draft.delete(format!("{CREDENTIALS}{id}"));
     removed.names.iter().for_each(|name| turn.draft.delete(format!("{KEPT}{name}")));
-    for name in book.names_of(&Owner::Credential(id.to_owned())) {
-        book.remove(&name, turn);
+    let owner = Owner::Credential(id.to_owned());
+    for name in book.names_of(&owner) {
+        book.refresh(&name, turn)?;
+        if book.get(&name).is_some_and(|tunnel| tunnel.owner == owner) {
+            book.remove(&name, turn);
+        }
     }
     Ok(removed)
 }

@@ -1,27 +1,34 @@
 //! The book on its thread, and the line from there to the data plane.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use penstock_link::Change;
 use penstock_netbore::{Notice, Standing};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::book::{Book, Turn};
+use super::book::{Book, TUNNELS, Turn};
 use super::refusal::Refusal;
-use crate::store::{self, Keeper, Records};
+use crate::store::{self, Feed, Keeper, Records, Store};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Records that are looked at in one turn, which bounds how long calls wait for a sweep.
 const SWEEP_BATCH: usize = 4096;
+/// In a fleet, where another edge's change to any of them undoes the turn.
+const SHARED_BATCH: usize = 32;
+/// A call that has lost a race with another edge is made again after each of these. One that fails
+/// slowly has met a store that is down, and is not.
+const RETRY_WAITS_MS: [u64; 3] = [10, 50, 200];
+const SLOW: Duration = Duration::from_secs(1);
 
 /// What only the main thread can do. Errands are run in order, so the shards hear of changes as
 /// they were committed. Each comes of a call that is waiting, which bounds their number.
 pub enum Errand {
     Apply(Vec<Change>),
     PushKeys,
+    UpdateDirectory,
     /// The answer is `None` while there is no data plane.
     Standings(Vec<String>, oneshot::Sender<Option<Vec<Option<Standing>>>>),
     Notices(oneshot::Sender<Vec<Notice>>),
@@ -40,7 +47,7 @@ impl Engine {
     ) -> Result<(Arc<Self>, mpsc::UnboundedReceiver<Errand>, JoinHandle<()>)> {
         let ((errands, inbox), (report, reserved_names)) =
             (mpsc::unbounded_channel(), watch::channel(None));
-        let keeper = BookKeeper { errands: errands.clone(), report };
+        let keeper = BookKeeper { errands: errands.clone(), report, book: None };
         let (thread, handle) = store::Engine::start(keeper, records)?;
         Ok((Arc::new(Self { thread, errands, reserved_names }), inbox, handle))
     }
@@ -50,7 +57,43 @@ impl Engine {
         &self,
         call: impl FnOnce(&mut Book, &mut Turn<'_>) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.thread.run(call).await.ok_or(Refusal::STORE_FAILING)
+        let outcome = self.thread.run(|book, turn| call(&mut lock(book), turn)).await;
+        outcome.ok_or(Refusal::STORE_FAILING)
+    }
+
+    /// The same, but again if another edge has changed its records first.
+    pub async fn insist<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Book, &mut Turn<'_>) -> T + Clone + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let began = Instant::now();
+        for wait_ms in RETRY_WAITS_MS {
+            match self.run(call.clone()).await {
+                Err(_) if began.elapsed() < SLOW => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(Duration::from_millis(wait_ms)).await;
+        }
+        self.run(call).await
+    }
+
+    /// Takes up what other edges do to the book.
+    pub async fn follow(self: Arc<Self>, feed: Feed) {
+        loop {
+            for keys in feed.changed().await.chunks(SHARED_BATCH) {
+                let keys = keys.to_vec();
+                let refresh = move |book: &mut Book, turn: &mut Turn<'_>| {
+                    for name in keys.iter().filter_map(|key| key.strip_prefix(TUNNELS)) {
+                        if let Err(error) = book.refresh(name, turn) {
+                            tracing::error!(name, "a tunnel cannot be read: {error:#}");
+                        }
+                    }
+                };
+                while self.insist(refresh.clone()).await.is_err() {
+                    tokio::time::sleep(TICK).await;
+                }
+            }
+        }
     }
 
     pub async fn standings(&self, names: Vec<String>) -> Result<Vec<Option<Standing>>, Refusal> {
@@ -81,11 +124,15 @@ impl Engine {
         *self.reserved_names.borrow()
     }
 
-    pub async fn keep_time(self: Arc<Self>) {
+    pub async fn keep_time(self: Arc<Self>, store: Store) {
+        let most = if store.fleet().is_some() { SHARED_BATCH } else { SWEEP_BATCH };
         loop {
             tokio::time::sleep(TICK).await;
             self.record(self.ask(Errand::Notices).await.unwrap_or_default()).await;
-            while self.sweep().await.is_ok_and(|count| count == SWEEP_BATCH) {}
+            // What is known of other edges' agents is too old to drop a name by.
+            if store.fleet().is_none_or(|fleet| fleet.is_reachable()) {
+                while self.sweep(most).await.is_ok_and(|count| count == most) {}
+            }
         }
     }
 
@@ -106,8 +153,8 @@ impl Engine {
     }
 
     /// Returns how many records were due.
-    async fn sweep(&self) -> Result<usize, Refusal> {
-        let names = self.run(|book, turn| book.due(turn.now, SWEEP_BATCH)).await?;
+    async fn sweep(&self, most: usize) -> Result<usize, Refusal> {
+        let names = self.run(move |book, turn| book.due(turn.now, most)).await?;
         let count = names.len();
         if count > 0 {
             let due = self.standings(names.clone()).await?.into_iter().zip(names);
@@ -127,18 +174,30 @@ impl Engine {
 struct BookKeeper {
     errands: mpsc::UnboundedSender<Errand>,
     report: watch::Sender<Option<usize>>,
+    /// It outlives a turn that fails, which is routine in a fleet: only that turn's names are
+    /// read again.
+    book: Option<Arc<Mutex<Book>>>,
+}
+
+fn lock(book: &Mutex<Book>) -> MutexGuard<'_, Book> {
+    book.lock().expect("only the book's thread takes it")
 }
 
 impl Keeper for BookKeeper {
-    type Machine = Book;
+    type Machine = Arc<Mutex<Book>>;
     type Effects = Vec<Change>;
     const NAME: &str = "Netbore API";
 
-    fn load(&mut self, turn: &mut Turn<'_>) -> Result<Book> {
-        Book::load(turn)
+    fn load(&mut self, turn: &mut Turn<'_>) -> Result<Self::Machine> {
+        match &self.book {
+            Some(book) => lock(book).recover(turn).map(|()| book.clone()),
+            None => Ok(self.book.insert(Arc::new(Mutex::new(Book::load(turn)?))).clone()),
+        }
     }
 
-    fn committed(&mut self, book: &Book, changes: Vec<Change>, _: Duration) {
+    fn committed(&mut self, book: &Self::Machine, changes: Vec<Change>, _: Duration) {
+        let mut book = lock(book);
+        book.confirm();
         self.report.send_replace(Some(book.count()));
         if !changes.is_empty() {
             let _ = self.errands.send(Errand::Apply(changes));

@@ -1,10 +1,12 @@
 //! Netbore's control plane: gives out names and tokens, and tells the shards of them.
 //!
 //! A request comes through the [`door`] to the [`routes`], which check its tokens. The [`book`]
-//! decides on a thread of its own, and the main thread runs its errands to the data plane.
+//! decides on a thread of its own, and the main thread runs its errands to the data plane. In a fleet
+//! every edge has the whole book, and the [`directory`] says which has each agent.
 
 mod book;
 mod credentials;
+mod directory;
 mod door;
 mod engine;
 mod key_set;
@@ -15,16 +17,19 @@ mod routes;
 mod tests;
 mod tokens;
 
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 pub use credentials::handle_stored;
+use directory::Directory;
 use engine::{Engine, Errand};
 use key_set::KeySet;
 use penstock_link::{Change, Counters, Resource};
-use penstock_netbore::{Census, Settings};
+use penstock_netbore::{Census, Settings, hop};
+use penstock_tls::Identity;
 pub use routes::API_PATHS;
 use routes::Api;
 use tokio::sync::{mpsc, watch};
@@ -45,18 +50,24 @@ pub struct Netbore {
     engine: Arc<Engine>,
     errands: mpsc::UnboundedReceiver<Errand>,
     key_set: Option<KeySet>,
+    directory: Option<Directory>,
+    is_draining: bool,
     pub hatch: OwnedFd,
     door: Task,
     clock: Task,
+    follower: Option<Task>,
     thread: JoinHandle<()>,
 }
 
 impl Netbore {
     pub fn start(
         role: &config::Netbore,
+        is_draining: bool,
         store: &Store,
         supervisor: &mut Supervisor,
     ) -> Result<Self> {
+        // Before the book is read, so that no change falls between.
+        let feed = store.fleet().map(|_| store.follow(book::TUNNELS));
         let (engine, errands, thread) = Engine::start(Box::new(store.clone()))?;
         let api = watch::Sender::new(Arc::new(Api::new(role, store, engine.clone())?));
         // After an upgrade, calls that came meanwhile are waiting in the old one.
@@ -66,9 +77,22 @@ impl Netbore {
                 None => penstock_sandbox::hatch::open()?,
             };
         let door = door::open(hatch.try_clone()?, api.subscribe())?;
-        let clock = Task::spawn(engine.clone().keep_time());
-        let mut netbore = Self { api, engine, errands, key_set: None, hatch, door, clock, thread };
-        netbore.configure(role, store, supervisor)?;
+        let clock = Task::spawn(engine.clone().keep_time(store.clone()));
+        let follower = feed.map(|feed| Task::spawn(engine.clone().follow(feed)));
+        let mut netbore = Self {
+            api,
+            engine,
+            errands,
+            key_set: None,
+            directory: None,
+            is_draining,
+            hatch,
+            door,
+            clock,
+            follower,
+            thread,
+        };
+        netbore.configure(role, is_draining, store, supervisor)?;
         // The stored names must be in the first snapshot, or a surviving data plane drops them.
         netbore.run_waiting_errands(supervisor);
         supervisor.attach(Resource::ControlDoor, vec![file]);
@@ -78,6 +102,7 @@ impl Netbore {
     pub fn configure(
         &mut self,
         role: &config::Netbore,
+        is_draining: bool,
         store: &Store,
         supervisor: &mut Supervisor,
     ) -> Result<()> {
@@ -88,8 +113,23 @@ impl Netbore {
             let follow = |url| KeySet::follow(url, store, self.engine.clone());
             self.key_set = role.jwks_url.clone().map(follow).transpose()?;
         }
+        if self.directory.as_ref().is_none_or(|own| own.listen != role.listen) {
+            self.leave_fleet();
+            self.directory = Directory::open(role.listen, store, supervisor)?;
+        }
+        self.is_draining = is_draining;
         self.push_settings(supervisor);
         Ok(())
+    }
+
+    pub fn leave_fleet(&mut self) {
+        self.directory.take().into_iter().for_each(Directory::withdraw);
+    }
+
+    /// What the listener on `address` shows to other edges, with the name that they ask for.
+    pub fn hop_identity(&self, address: SocketAddr) -> Option<(Option<String>, Identity)> {
+        let directory = self.directory.as_ref().filter(|own| own.listen == address)?;
+        Some((Some(hop::HOST.into()), directory.identity.clone()))
     }
 
     fn push_settings(&self, supervisor: &mut Supervisor) {
@@ -97,19 +137,31 @@ impl Netbore {
         let mut keys = vec![api.signer.key.clone()];
         keys.extend_from_slice(&api.role.settings.keys);
         keys.extend(self.key_set.iter().flat_map(KeySet::keys));
-        let settings = Settings { keys, ..api.role.settings.clone() };
+        let (fleet, is_draining) =
+            (self.directory.as_ref().map(Directory::fleet), self.is_draining);
+        let settings = Settings { keys, fleet, is_draining, ..api.role.settings.clone() };
         supervisor.apply([Change::Netbore(Some(Box::new(settings)))]);
     }
 
     /// Dropping the future loses nothing.
     pub async fn next_errand(netbore: Option<&mut Self>) -> Option<Errand> {
-        netbore?.errands.recv().await
+        let netbore = netbore?;
+        tokio::select! {
+            errand = netbore.errands.recv() => errand,
+            Some(()) = Directory::due(netbore.directory.as_mut()) => Some(Errand::UpdateDirectory),
+        }
     }
 
-    pub fn run_errand(&self, errand: Errand, supervisor: &mut Supervisor) {
+    pub fn run_errand(&mut self, errand: Errand, supervisor: &mut Supervisor) {
         match errand {
             Errand::Apply(changes) => supervisor.apply(changes),
             Errand::PushKeys => self.push_settings(supervisor),
+            Errand::UpdateDirectory => {
+                let grace = self.api.borrow().role.settings.grace;
+                if self.directory.as_mut().is_some_and(|own| own.update(grace, supervisor)) {
+                    self.push_settings(supervisor);
+                }
+            }
             Errand::Standings(names, answer) => drop(answer.send(supervisor.tunnels(&names))),
             Errand::Notices(answer) => drop(answer.send(supervisor.tunnel_notices())),
         }
@@ -136,7 +188,8 @@ impl Netbore {
         request: CredentialRequest,
         supervisor: &mut Supervisor,
     ) -> api::Answer {
-        let handled = self.engine.run(move |book, turn| credentials::handle(&request, book, turn));
+        let handled =
+            self.engine.insist(move |book, turn| credentials::handle(&request, book, turn));
         let answer = handled.await.ok().context("the store could not be written; see the log")?;
         self.run_waiting_errands(supervisor);
         answer
@@ -158,6 +211,7 @@ impl Netbore {
     /// The agents that have only just come are recorded first, so that they keep their names.
     pub async fn stop(self, supervisor: &mut Supervisor) {
         drop((self.hatch, self.door, self.clock, self.key_set, self.errands));
+        drop((self.follower, self.directory));
         self.engine.record(supervisor.tunnel_notices()).await;
         self.engine.stop().await;
         let _ = self.thread.join();

@@ -178,7 +178,7 @@ fn uncached(body: Value) -> Response {
 #[serde(deny_unknown_fields)]
 struct CreateBody {
     requested_name: Option<String>,
-    /// There is one edge to choose from.
+    /// The edge is whichever the name of the API leads to.
     #[serde(rename = "region_hint")]
     _region_hint: Option<String>,
     recreate_token_ttl_seconds: Option<i64>,
@@ -207,7 +207,7 @@ async fn create(call: Call) -> Result<Response, Refusal> {
         recreate_secs: recreate_secs.unsigned_abs(),
         quota: Quota { total: role.max_tunnels, per_owner: role.max_tunnels_per_owner },
     };
-    let (name, tunnel) = api.engine.run(|book, turn| book.create(order, turn)).await??;
+    let (name, tunnel) = api.engine.insist(move |book, turn| book.create(order, turn)).await??;
     let host = api.host_of(&name);
     let tokens = async {
         let (_thread, api, tunnel, host) =
@@ -265,7 +265,7 @@ async fn delete(call: Call) -> Result<StatusCode, Refusal> {
     call.limit(&call.api.others)?;
     let DeleteBody { tunnel_id, management_token } = call.json()?;
     let proof = call.proof(&[&management_token])?;
-    engine.run(move |book, turn| book.delete(&tunnel_id, &proof, turn)).await??;
+    engine.insist(move |book, turn| book.delete(&tunnel_id, &proof, turn)).await??;
     engine.settle().await;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use penstock_link::{Change, Counters, PEERS_PER_MESSAGE, Reply, Request, Resource};
-use penstock_netbore::{Notice, Standing};
+use penstock_netbore::{Notice, Presence, Standing};
 use penstock_wireguard::PublicKey;
 pub use process::{DATA_PLANE_COMMAND, Launch, Process, has_ended, kill};
 pub use state::State;
@@ -215,6 +215,21 @@ impl Supervisor {
             Some(Reply::TunnelNotices(notices)) => notices,
             _ => Vec::new(),
         }
+    }
+
+    /// The names whose agents have come or gone since the last call or, with `reset`, all agents.
+    pub fn presences(&mut self, mut reset: bool) -> Vec<(String, Option<Presence>)> {
+        let mut all = Vec::new();
+        while let Some(Reply::Presences(part)) =
+            self.call(&Request::Presences { reset: std::mem::take(&mut reset) }, &[])
+        {
+            let is_last = part.len() < PEERS_PER_MESSAGE;
+            all.extend(part);
+            if is_last {
+                break;
+            }
+        }
+        all
     }
 
     /// Ends the data plane and closes our copies of its files.

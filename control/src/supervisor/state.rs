@@ -8,7 +8,7 @@ use penstock_bibeam::{Chain, Id};
 use penstock_half_tunnel::ServerSettings;
 use penstock_link::web::{HalfTunnelClient, Http};
 use penstock_link::{Activity, Change, Egress, Exit, Peer, Resource};
-use penstock_netbore::{self as netbore, Reservation};
+use penstock_netbore::{self as netbore, Reservation, Whereabouts};
 use penstock_pilot::beacon;
 use penstock_wireguard::{PrivateKey, PublicKey};
 
@@ -31,6 +31,7 @@ pub struct State {
     pub half_tunnel_client: Option<Box<HalfTunnelClient>>,
     pub netbore: Option<Box<netbore::Settings>>,
     pub tunnels: BTreeMap<String, Reservation>,
+    pub agents: BTreeMap<String, Whereabouts>,
     pub aero: Option<Box<penstock_aero::Settings>>,
     pub sources: Vec<IpAddr>,
 }
@@ -83,6 +84,8 @@ impl State {
                 self.tunnels.insert(name, reservation.clone()) != Some(reservation)
             }
             Change::SetTunnel(name, None) => self.tunnels.remove(&name).is_some(),
+            Change::SetAgent(name, Some(at)) => self.agents.insert(name, at.clone()) != Some(at),
+            Change::SetAgent(name, None) => self.agents.remove(&name).is_some(),
             Change::Notify(_)
             | Change::Attach { .. }
             | Change::BeginSnapshot
@@ -101,6 +104,8 @@ impl State {
             .tunnels
             .iter()
             .map(|(name, own)| Change::SetTunnel(name.clone(), Some(own.clone())));
+        let agents =
+            self.agents.iter().map(|(name, at)| Change::SetAgent(name.clone(), Some(at.clone())));
         (self.exit.clone().map(Change::Exit).into_iter())
             .chain(self.egress.clone().map(Change::Egress))
             .chain([
@@ -118,6 +123,7 @@ impl State {
             .chain(peers)
             .chain(self.chains.iter().map(|(&id, &chain)| Change::SetChain(id, Some(chain))))
             .chain(tunnels)
+            .chain(agents)
             .chain([Change::EndSnapshot])
     }
 

@@ -45,6 +45,11 @@ pub enum Request {
     /// control goes before that.
     Inherit,
     TakeOver,
+    /// Some of the Netbore names whose agents have come or gone; none when there are no more.
+    /// `reset` first counts every agent that is connected.
+    Presences {
+        reset: bool,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,6 +63,7 @@ pub enum Reply {
     TunnelNotices(Vec<netbore::Notice>),
     /// With the longest that a packet can have waited.
     TookOver(Duration),
+    Presences(Vec<(String, Option<netbore::Presence>)>),
 }
 
 /// Control opens every file, so the data plane needs no privilege, and both hold copies, so
@@ -136,6 +142,8 @@ pub enum Change {
     Netbore(Option<Box<netbore::Settings>>),
     /// By name. `None` deletes the tunnel.
     SetTunnel(String, Option<netbore::Reservation>),
+    /// The name's newest agent at another edge. A snapshot covers these too.
+    SetAgent(String, Option<netbore::Whereabouts>),
     Aero(Option<Box<penstock_aero::Settings>>),
 }
 

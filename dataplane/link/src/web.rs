@@ -51,6 +51,8 @@ pub enum Service {
     Aero,
     /// Passed to [`Resource::ControlDoor`](crate::Resource::ControlDoor).
     Control,
+    /// Another edge, with a viewer.
+    NetboreHop,
 }
 
 /// A WebSocket to dial.

@@ -57,6 +57,7 @@ pub fn run(link: OwnedFd, options: Options) -> Result<()> {
         roster: Roster::new(options.shards),
         chains: HashMap::new(),
         tunnels: HashMap::new(),
+        agents: HashMap::new(),
         files: BTreeMap::new(),
         dns,
         policy: None,
@@ -90,6 +91,7 @@ struct Process {
     /// For each, whether it has been set since the last snapshot began.
     chains: HashMap<Id, bool>,
     tunnels: HashMap<String, bool>,
+    agents: HashMap<String, bool>,
     files: BTreeMap<Resource, Vec<Arc<OwnedFd>>>,
     dns: Forwarder,
     policy: Option<Arc<Policy>>,
@@ -181,6 +183,12 @@ impl Process {
                 Request::TunnelNotices => Reply::TunnelNotices(
                     self.shards.each(|shard| shard.web.edge().take_notices()).concat(),
                 ),
+                Request::Presences { reset } => {
+                    let take = move |shard: &mut Shard| {
+                        shard.web.edge().take_presences(reset, PEERS_PER_MESSAGE)
+                    };
+                    Reply::Presences(self.shards.each(take).concat())
+                }
                 Request::Stop => return Ok(Ending::Stopped),
             };
             link.send(&reply, &copies)?;
@@ -270,6 +278,13 @@ impl Process {
                 };
                 Some(Order::Web(web::Order::Tunnel(name, reservation)))
             }
+            Change::SetAgent(name, at) => {
+                match at {
+                    Some(_) => self.agents.insert(name.clone(), true),
+                    None => self.agents.remove(&name),
+                };
+                Some(Order::Web(web::Order::Agent(name, at)))
+            }
             Change::Resolvers(resolvers) => {
                 self.dns.set_resolvers(resolvers);
                 None
@@ -286,6 +301,7 @@ impl Process {
                 self.chains
                     .values_mut()
                     .chain(self.tunnels.values_mut())
+                    .chain(self.agents.values_mut())
                     .for_each(|is_set| *is_set = false);
                 None
             }
@@ -295,6 +311,8 @@ impl Process {
                 orders.extend(stale.map(|(id, _)| Order::Chain(id, None)));
                 let stale = self.tunnels.extract_if(|_, is_set| !*is_set);
                 orders.extend(stale.map(|(name, _)| Order::Web(web::Order::Tunnel(name, None))));
+                let stale = self.agents.extract_if(|_, is_set| !*is_set);
+                orders.extend(stale.map(|(name, _)| Order::Web(web::Order::Agent(name, None))));
                 None
             }
         };

@@ -1,6 +1,7 @@
 //! Netbore: the edge with an agent that shares no code with it, and with our own.
 
 mod browser;
+mod fleet;
 mod lifecycle;
 mod peer;
 mod traffic;

@@ -48,7 +48,10 @@ impl Book {
     ) -> Result<(String, Tunnel), Refusal> {
         let manager = call.proof.manager.as_ref().map(|own| own.owner(turn)).transpose()?;
         let (name, mut tunnel) = match &call.proof.recreate {
-            Some(token) => self.regain(token, &call, turn)?,
+            Some(token) => {
+                self.refresh_id(&token.0, turn)?;
+                self.regain(token, &call, turn)?
+            }
             None => {
                 let owner = manager.or(call.anonymous.clone()).ok_or(Refusal::NO_TOKEN)?;
                 self.claim(owner, &call, turn)?
@@ -100,6 +103,7 @@ impl Book {
         if keeper.as_ref().is_some_and(|keeper| *keeper != owner) {
             return Err(Refusal::TAKEN);
         }
+        self.refresh(&name, turn)?;
         self.review(&name, call.standing.as_ref(), turn);
         match self.get(&name) {
             // Many people can be behind one address, so that proves nothing.
@@ -148,6 +152,7 @@ impl Book {
 
     pub fn delete(&mut self, id: &str, proof: &Proof, turn: &mut Turn<'_>) -> Result<(), Refusal> {
         let manager = proof.manager.as_ref().map(|own| own.owner(turn)).transpose()?;
+        self.refresh_id(id, turn)?;
         let holds = match &proof.recreate {
             Some((own_id, token_id)) => {
                 let found = self.find_recreatable(own_id, turn);

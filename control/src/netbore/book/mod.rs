@@ -1,6 +1,7 @@
 //! The tunnels that have been created: whose they are, and when they go.
 //!
-//! Whether one is up is known only to the shards, so a caller brings its [`Standing`].
+//! Whether one is up is known only to the shards, so a caller brings its [`Standing`]. Other edges
+//! write the same records, so a name is [refreshed](Book::refresh) before anything is decided of it.
 
 mod calls;
 
@@ -17,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::store;
 
 /// A [`Tunnel`], by name.
-const TUNNELS: &str = "netbore/tunnel/";
+pub const TUNNELS: &str = "netbore/tunnel/";
 /// When a tunnel that has outlived its recreate token is looked at again. An active one's
 /// departure brings that forward, so the long wait only makes up for a lost notice.
 const REVIEW_ACTIVE_SECS: u64 = 3600;
@@ -77,6 +78,8 @@ pub struct Book {
     by_id: HashMap<String, Arc<str>>,
     by_owner: HashMap<Owner, BTreeSet<Arc<str>>>,
     by_due: BTreeSet<(u64, Arc<str>)>,
+    /// Names that have changed here in a turn that has not been committed.
+    unconfirmed: BTreeSet<String>,
 }
 
 impl Book {
@@ -87,6 +90,29 @@ impl Book {
             book.index(&name, tunnel);
         }
         Ok(book)
+    }
+
+    /// Takes the name's record from the store, and has the turn depend on it.
+    pub fn refresh(&mut self, name: &str, turn: &mut Turn<'_>) -> Result<()> {
+        let stored = turn.draft.get::<Tunnel>(&format!("{TUNNELS}{name}"))?;
+        if stored.as_ref() != self.get(name) {
+            self.replace(name, stored, turn);
+        }
+        Ok(())
+    }
+
+    /// The turn has been committed.
+    pub fn confirm(&mut self) {
+        self.unconfirmed.clear();
+    }
+
+    /// The last turn was not committed, and the shards have heard nothing of it.
+    pub fn recover(&mut self, turn: &mut Turn<'_>) -> Result<()> {
+        for name in self.unconfirmed.clone() {
+            let stored = turn.draft.get(&format!("{TUNNELS}{name}"))?;
+            self.replace(&name, stored, turn);
+        }
+        Ok(())
     }
 
     pub fn count(&self) -> usize {
@@ -100,6 +126,10 @@ impl Book {
     fn find(&self, id: &str) -> Option<(&str, &Tunnel)> {
         let name = self.by_id.get(id)?;
         Some((name, self.get(name)?))
+    }
+
+    fn refresh_id(&mut self, id: &str, turn: &mut Turn<'_>) -> Result<()> {
+        self.by_id.get(id).cloned().map_or(Ok(()), |name| self.refresh(&name, turn))
     }
 
     pub fn count_of(&self, owner: &Owner) -> usize {
@@ -118,7 +148,9 @@ impl Book {
 
     /// Drops the tunnel if its time is up and no agent holds it.
     pub fn review(&mut self, name: &str, standing: Option<&Standing>, turn: &mut Turn<'_>) {
-        let Some(tunnel) = self.get(name) else { return };
+        let Some(tunnel) = self.refresh(name, turn).ok().and(self.get(name)) else {
+            return self.reschedule(name, turn.now.as_secs() + REVIEW_DOWN_SECS);
+        };
         let (standing, now) = (standing.filter(|own| own.id == tunnel.id), turn.now.as_secs());
         if standing.is_some_and(|own| own.state != State::Pending) {
             self.mark_connected(name, turn);
@@ -137,7 +169,8 @@ impl Book {
 
     pub fn record(&mut self, notice: &Notice, turn: &mut Turn<'_>) {
         let name = &notice.name;
-        if self.get(name).is_some_and(|tunnel| tunnel.id == notice.id) {
+        let tunnel = self.refresh(name, turn).ok().and(self.get(name));
+        if tunnel.is_some_and(|tunnel| tunnel.id == notice.id) {
             self.mark_connected(name, turn);
             self.reschedule(name, 0);
         }
@@ -159,15 +192,20 @@ impl Book {
 
     fn put(&mut self, name: &str, tunnel: Tunnel, turn: &mut Turn<'_>) {
         turn.draft.put(format!("{TUNNELS}{name}"), &tunnel);
-        turn.effects.push(Change::SetTunnel(name.to_owned(), Some(tunnel.reservation())));
-        self.unindex(name);
-        self.index(name, tunnel);
+        self.replace(name, Some(tunnel), turn);
     }
 
     pub fn remove(&mut self, name: &str, turn: &mut Turn<'_>) {
         turn.draft.delete(format!("{TUNNELS}{name}"));
-        turn.effects.push(Change::SetTunnel(name.to_owned(), None));
+        self.replace(name, None, turn);
+    }
+
+    fn replace(&mut self, name: &str, tunnel: Option<Tunnel>, turn: &mut Turn<'_>) {
+        let reservation = tunnel.as_ref().map(Tunnel::reservation);
+        turn.effects.push(Change::SetTunnel(name.to_owned(), reservation));
+        self.unconfirmed.insert(name.to_owned());
         self.unindex(name);
+        tunnel.into_iter().for_each(|tunnel| self.index(name, tunnel));
     }
 
     fn index(&mut self, name: &str, tunnel: Tunnel) {

@@ -234,3 +234,36 @@ fn no_id_is_a_name_and_a_keeper_displaces_a_token_from_elsewhere() {
     let tunnel = desk.create(Create { standing, ..call("app", &alice) }).unwrap();
     assert!(penstock_netbore::name::parse(&tunnel.id).is_err());
 }
+
+#[test]
+fn an_edge_whose_book_is_behind_decides_by_the_store() {
+    let desk = Desk::new();
+    let first = desk.create(call("app", NOBODY)).unwrap();
+    let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
+    let [mut one, mut two] = [(); 2].map(|()| Book::load(&mut turn()).unwrap());
+    desk.create(call("app", &holder(&first))).unwrap();
+    desk.create(call("shop", NOBODY)).unwrap();
+
+    assert_eq!(one.create(call("shop", NOBODY), &mut turn()), Err(Refusal::TAKEN));
+    assert_eq!(one.create(call("app", &holder(&first)), &mut turn()), Err(Refusal::RETIRED));
+    assert_eq!(two.delete(&first.id, &holder(&first), &mut turn()), Err(Refusal::RETIRED));
+}
+
+#[test]
+fn of_two_edges_that_give_out_one_name_the_loser_takes_up_the_winners_tunnel() {
+    let desk = Desk::new();
+    let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
+    let (mut loser, mut lost) = (Book::load(&mut turn()).unwrap(), turn());
+    loser.create(call("app", NOBODY), &mut lost).unwrap();
+    loser.create(call("shop", NOBODY), &mut lost).unwrap();
+    let won = desk.create(call("app", NOBODY)).unwrap();
+    assert!(lost.draft.commit().is_err());
+
+    let mut next = turn();
+    loser.recover(&mut next).unwrap();
+    assert_eq!((loser.get("app"), loser.count()), (Some(&won), 1));
+    assert!(matches!(
+        &next.effects[..],
+        [Change::SetTunnel(_, Some(own)), Change::SetTunnel(_, None)] if own.id == won.id
+    ));
+}

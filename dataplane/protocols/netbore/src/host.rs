@@ -74,7 +74,7 @@ pub enum Dropped {
 }
 
 /// Body chunks and their bytes; "received" is from agents.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, derive_more::Add)]
 pub struct Traffic {
     pub received_packets: u64,
     pub received_bytes: u64,

@@ -6,6 +6,7 @@ mod edge;
 pub mod frame;
 pub mod handshake;
 pub mod head;
+pub mod hop;
 mod host;
 pub mod limits;
 pub mod name;
@@ -14,6 +15,6 @@ mod response;
 mod settings;
 pub mod token;
 
-pub use edge::{Claim, Edge, SpentToken, Ticket};
+pub use edge::{Claim, Edge, MOVED_AWAY, SpentToken, Ticket};
 pub use host::{Conn, Dropped, Ending, Event, Host, Traffic};
-pub use settings::{Census, Notice, Reservation, Settings, Standing, State};
+pub use settings::{Census, Notice, Presence, Reservation, Settings, Standing, State, Whereabouts};

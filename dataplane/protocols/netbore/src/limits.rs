@@ -49,3 +49,15 @@ pub const MAX_NOTICES: usize = 16_384;
 /// one that cannot hold two links has its old one cut for that.
 pub const MOVE_WAIT: Duration = Duration::from_secs(15);
 pub const MOVE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// An agent that is to leave serves for this long still, while other edges hear of its successor.
+/// It then goes at the first look that finds it idle.
+pub const LEAVE_AFTER: Duration = Duration::from_secs(3);
+pub const LEAVE_CHECK: Duration = Duration::from_millis(200);
+/// A token of ours that is this new may be for a tunnel that another edge has only just made.
+pub const NEWS_SECS: u64 = 10;
+/// For another edge to take a hop's connection, and then to welcome it.
+pub const HOP_DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+pub const HOP_ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// One end of a hop is not read while the other is this far behind.
+pub const HOP_WINDOW: usize = 256 << 10;

@@ -1,9 +1,11 @@
 //! What control tells an edge, and what it can ask of one.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::hop::Fleet;
 use crate::token::Key;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,6 +30,10 @@ pub struct Settings {
     pub websocket_idle_timeout: Duration,
     /// Agents are asked for three heartbeats in this time.
     pub heartbeat_timeout: Duration,
+    /// `None` for an edge that is alone.
+    pub fleet: Option<Fleet>,
+    /// It takes no agent, and sends those that it has to other edges.
+    pub is_draining: bool,
 }
 
 impl Default for Settings {
@@ -46,6 +52,8 @@ impl Default for Settings {
             stream_idle_timeout: Duration::from_secs(60),
             websocket_idle_timeout: Duration::from_secs(3600),
             heartbeat_timeout: Duration::from_secs(45),
+            fleet: None,
+            is_draining: false,
         }
     }
 }
@@ -87,16 +95,40 @@ pub struct Notice {
     pub departure: Option<String>,
 }
 
-/// The first three are what there is now, and the others totals.
+/// An agent that is connected, as its edge tells the others.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Presence {
+    /// Its tunnel's.
+    pub id: String,
+    /// Since the Unix epoch. It says which of two agents is the newer.
+    pub since_ms: u64,
+}
+
+/// An agent at another edge.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Whereabouts {
+    pub presence: Presence,
+    pub edge: SocketAddr,
+}
+
+/// The first four are what there is now, and the others totals.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, derive_more::Add)]
+#[serde(default)]
 pub struct Census {
     pub active_tunnels: u64,
     pub streams_open: u64,
     pub viewers_waiting: u64,
+    pub hops_open: u64,
     /// Agents' handshakes that succeeded.
     pub connections: u64,
     pub streams_closed: u64,
     pub stream_errors: u64,
     /// Tokens that no key here had signed.
     pub unknown_signatures: u64,
+    /// Viewers' connections that were carried to another edge, and those that it did not answer.
+    pub hops_sent: u64,
+    pub hops_failed: u64,
+    /// Those that were carried here, and those that lacked the fleet's token.
+    pub hops_received: u64,
+    pub hops_refused: u64,
 }

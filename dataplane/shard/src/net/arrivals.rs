@@ -11,6 +11,8 @@ use penstock_websocket::proxy;
 
 use super::{ConnId, Event, Framing, Handler, Net, Phase};
 
+const TLS_HANDSHAKE: u8 = 0x16;
+
 impl Net<'_> {
     pub fn handle_accepted(
         &mut self,
@@ -52,7 +54,7 @@ impl Net<'_> {
             (conn.tls, conn.visitor) = (site.acceptor.as_ref().map(Tls::accept), Some(visitor));
             conn.framing = Framing::Request(site, Vec::new());
         }
-        let is_seated = self.seat(id, visitor, true);
+        let is_seated = self.table.carriers.contains(&visitor) || self.seat(id, visitor, true);
         if !is_seated {
             self.end(id);
         }
@@ -77,8 +79,15 @@ impl Net<'_> {
 
     /// Returns what follows the header, once that is whole.
     pub(super) fn read_proxy_header(&mut self, id: ConnId, bytes: &[u8]) -> Option<Vec<u8>> {
-        let conn = self.conn(id);
+        let conn = &mut self.table.conns[id.0 as usize];
         let Framing::ProxyHeader(_, start) = &mut conn.framing else { return None };
+        // A carrier may be in a trusted proxy's range, and begins with TLS all the same.
+        if let Some(peer) = conn.visitor.filter(|peer| self.table.carriers.contains(peer))
+            && start.is_empty()
+            && bytes.first() == Some(&TLS_HANDSHAKE)
+        {
+            return self.begin_request(id, peer).then(|| bytes.to_vec());
+        }
         start.extend_from_slice(bytes);
         let Ok(header) = proxy::parse(start) else {
             self.count(DropReason::BadRequest);

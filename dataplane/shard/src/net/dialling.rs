@@ -84,6 +84,12 @@ impl Net<'_> {
         )
     }
 
+    /// On our own behalf. What is written to it waits for the handshake.
+    pub fn dial_tls(&mut self, address: SocketAddr, connector: &Connector, owner: Owner) -> ConnId {
+        let dial = Dial { connector: Some(connector.clone()), ..Dial::default() };
+        self.dial(Target::Address(address), owner, dial, Framing::Bytes)
+    }
+
     /// To the server behind `hatch`, which has room for it at once or not at all.
     pub fn connect_local(&mut self, hatch: &OwnedFd, owner: Owner) -> Option<ConnId> {
         let socket = penstock_sandbox::hatch::connect(hatch).ok()?;

@@ -78,6 +78,8 @@ pub enum Taken {
     Passed,
     /// That shard is to be asked.
     Elsewhere(u8),
+    /// It was a preface. The requests that follow are this visitor's, whose carrier limits it.
+    Carried(Visitor),
 }
 
 pub struct Upgrade {
@@ -150,6 +152,8 @@ struct Connection {
     tls: Option<Tls>,
     /// Whom we take to be at the other end of one that came in.
     visitor: Option<IpAddr>,
+    /// Whom another of the fleet carries on it.
+    carried: Option<Box<Visitor>>,
     /// Where its next request goes, once it has been served one.
     site: Option<Arc<sites::Site>>,
     max_message_len: usize,
@@ -176,6 +180,8 @@ pub struct Table {
     pub sites: Arc<Sites>,
     /// Without one, no destination is allowed.
     pub policy: Option<Arc<Policy>>,
+    /// Addresses that have no limit until a request shows that it carries no one.
+    pub carriers: Vec<IpAddr>,
     commons: Commons,
     arrivals: Sources,
     lookups: resolver::Lookups,
@@ -207,6 +213,7 @@ impl Table {
             listeners: BTreeMap::new(),
             sites: Arc::default(),
             policy: None,
+            carriers: Vec::new(),
             commons,
             arrivals: Sources::new(rand::random()),
             lookups: resolver::Lookups::new(waker.clone()),
@@ -275,6 +282,7 @@ impl Net<'_> {
             last_heard: now,
             last_sent: now,
             late_pongs: 0,
+            carried: None,
             site: None,
             max_message_len: 0,
             is_watched,
@@ -352,6 +360,11 @@ impl Net<'_> {
     /// From a WebSocket's next message on.
     pub fn allow_messages(&mut self, id: ConnId, max_len: usize) {
         self.conn(id).max_message_len = max_len;
+    }
+
+    /// Whether TLS has had its own end, which the socket's cannot stand for.
+    pub fn has_ended_tls(&self, id: ConnId) -> bool {
+        self.table.conns[id.0 as usize].tls.as_ref().is_some_and(Tls::is_closed)
     }
 
     pub fn last_heard(&self, id: ConnId) -> Instant {

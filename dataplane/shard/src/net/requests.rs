@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use penstock_link::DropReason;
+use penstock_link::web::Service;
 use penstock_websocket::http::{MAX_HEAD_LEN, Refusal, Request};
 use penstock_websocket::proxy::{self, Visitor};
 use penstock_websocket::{Decoder, Role};
@@ -74,6 +75,10 @@ impl Net<'_> {
                 conn.framing = Framing::Bytes;
                 if matches!(taken, Taken::Timed) { len } else { 0 }
             }
+            Taken::Carried(visitor) => {
+                (conn.carried, conn.visitor_seat) = (Some(Box::new(visitor)), None);
+                len
+            }
             Taken::Elsewhere(shard) => {
                 self.move_to(id, shard);
                 0
@@ -89,6 +94,27 @@ impl Net<'_> {
         request: &Request<'_>,
         handler: &mut impl Handler,
     ) -> Result<Taken, Refusal> {
+        let service = site.route(request.host(), request.path());
+        let visitor = match &self.conn(id).carried {
+            Some(visitor) => **visitor,
+            None => self.identify(id, request, service == Some(Service::NetboreHop))?,
+        };
+        let service = service.ok_or(Refusal { status: 404, text: "not found" })?;
+        let taken = handler.take(self, id, service, request, visitor)?;
+        if let Taken::Upgrade(upgrade) = &taken {
+            self.write(id, &request.accept(upgrade.protocol.as_deref())?);
+        }
+        Ok(taken)
+    }
+
+    /// A preface takes no seat, since it is either refused or not its sender's own.
+    #[inline]
+    fn identify(
+        &mut self,
+        id: ConnId,
+        request: &Request<'_>,
+        is_preface: bool,
+    ) -> Result<Visitor, Refusal> {
         let (peer, sites) = (self.conn(id).visitor.expect("it has come in"), &self.table.sites);
         let proxy = sites.trusts(peer).then_some(peer);
         let forwarded = |peer| {
@@ -97,17 +123,20 @@ impl Net<'_> {
         let visitor = Visitor { address: proxy.map_or(peer, forwarded), proxy };
         // A proxy's next request may be another client's.
         let is_next = proxy.is_some() && self.conn(id).visitor_seat.take().is_some();
-        if !self.seat(id, visitor.address, !is_next) {
+        if !is_preface && !self.seat(id, visitor.address, !is_next) {
             return Err(Refusal { status: 429, text: "too many connections from this address" });
         }
-        let service = site
-            .route(request.host(), request.path())
-            .ok_or(Refusal { status: 404, text: "not found" })?;
-        let taken = handler.take(self, id, service, request, visitor)?;
-        if let Taken::Upgrade(upgrade) = &taken {
-            self.write(id, &request.accept(upgrade.protocol.as_deref())?);
-        }
-        Ok(taken)
+        Ok(visitor)
+    }
+
+    #[inline]
+    pub fn is_carried(&self, id: ConnId) -> bool {
+        self.table.conns[id.0 as usize].carried.is_some()
+    }
+
+    /// Before the request that is being taken.
+    pub fn has_been_served(&self, id: ConnId) -> bool {
+        self.table.conns[id.0 as usize].site.is_some()
     }
 
     fn refuse(&mut self, id: ConnId, refusal: Refusal) {

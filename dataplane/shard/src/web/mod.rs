@@ -4,6 +4,7 @@ pub mod aero;
 mod door;
 mod echo;
 mod half_tunnel;
+mod hop;
 mod netbore;
 mod succession;
 
@@ -16,7 +17,7 @@ use penstock_half_tunnel::{Direction, ServerSettings, Ticket};
 use penstock_link::web::Service as Routed;
 use penstock_link::{Role, ShardCounters};
 use penstock_nat::GuestId;
-use penstock_netbore::{Edge, Reservation};
+use penstock_netbore::{Edge, Reservation, Whereabouts};
 use penstock_primitives::{Instant, Placement};
 use penstock_ring::{ListenerId, Ring, SetupError, StreamEvent, Waker};
 use penstock_websocket::http::{Refusal, Request};
@@ -25,7 +26,7 @@ pub use succession::Sweep;
 
 use crate::commons::Commons;
 use crate::egress::Policy;
-use crate::net::{ConnId, Event, Handler, Net, Sites, Table, Taken, Traveller};
+use crate::net::{ConnId, Ending, Event, Handler, Net, Sites, Table, Taken, Traveller};
 use crate::shard::Io;
 
 pub enum Order {
@@ -36,6 +37,7 @@ pub enum Order {
     HalfTunnelClient(Option<Arc<ClientPlan>>),
     Netbore(Option<Box<penstock_netbore::Settings>>),
     Tunnel(String, Option<Reservation>),
+    Agent(String, Option<Whereabouts>),
     Door(Option<Arc<OwnedFd>>),
     Aero(Option<Box<penstock_aero::Settings>>),
     WebRtcSockets(Vec<Arc<OwnedFd>>),
@@ -55,6 +57,9 @@ pub enum Owner {
     /// An agent that has no tunnel yet.
     NetboreArrival(Box<penstock_netbore::Ticket>),
     Netbore,
+    /// A connection to another edge, and the viewer that it carries.
+    NetboreHop,
+    NetboreHopViewer(ConnId),
     AeroTunnel(GuestId),
     /// A request whose body is being read, or a signalling socket.
     AeroCaller,
@@ -93,10 +98,16 @@ impl Handler for Services {
             request.check_upgrade().and_then(|()| self.half_tunnel.upgrade(direction, request))
         };
         Ok(match service {
+            // Its next connection reaches the edge that it meant.
+            _ if service != Routed::NetboreViewer && net.is_carried(conn) => {
+                net.close(conn, Ending::Orderly);
+                Taken::Served
+            }
             Routed::Echo => Taken::Upgrade(echo::UPGRADE),
             Routed::HalfTunnelUpstream => Taken::Upgrade(leg(Direction::Upstream)?),
             Routed::HalfTunnelDownstream => Taken::Upgrade(leg(Direction::Downstream)?),
-            Routed::NetboreAgent => Taken::Upgrade(netbore::Service::upgrade(request)),
+            Routed::NetboreAgent => Taken::Upgrade(self.netbore.upgrade(request)?),
+            Routed::NetboreHop => self.netbore.hops.receive(net, conn, request)?,
             Routed::NetboreViewer => self.netbore.serve(net, conn, request, visitor),
             Routed::Aero => self.aero.take(net, conn, request, visitor)?,
             Routed::Control => door::open(net, conn, visitor.address, self.door.as_deref())?,
@@ -119,6 +130,8 @@ impl Handler for Services {
             Owner::HalfTunnelClient => self.half_tunnel.handle_client(net, conn, event),
             Owner::NetboreArrival(ticket) => self.netbore.handle(net, conn, Some(ticket), event),
             Owner::Netbore => self.netbore.handle(net, conn, None, event),
+            Owner::NetboreHop => self.netbore.hops.handle_edge(net, conn, event),
+            Owner::NetboreHopViewer(far) => self.netbore.hops.handle_viewer(net, conn, *far, event),
             Owner::AeroTunnel(id) => self.aero.handle_socket(net, *id, event),
             Owner::AeroCaller => self.aero.handle_caller(net, conn, event),
             Owner::ControlVisitor(control) => door::handle(net, conn, *control, false, event),
@@ -212,6 +225,7 @@ impl Service {
             }
             Order::Netbore(settings) => netbore.configure(net, settings.as_deref().cloned()),
             Order::Tunnel(name, reservation) => netbore.reserve(net, name, reservation.as_ref()),
+            Order::Agent(name, at) => netbore.locate(net, name, at.as_ref()),
             Order::Door(file) => door.clone_from(file),
         }
     }

@@ -2,17 +2,22 @@
 
 use penstock_link::{DropReason, Role, RoleCounters, ShardCounters};
 use penstock_netbore::limits::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKE_LEN, MAX_MESSAGE_LEN};
-use penstock_netbore::{self as netbore, Conn, Dropped, Edge, Host, Reservation, Settings, Ticket};
+use penstock_netbore::{
+    self as netbore, Conn, Dropped, Edge, Host, MOVED_AWAY, Reservation, Settings, Ticket,
+    Whereabouts,
+};
 use penstock_primitives::{Instant, Now, Placement};
 use penstock_websocket::Opcode;
-use penstock_websocket::http::Request;
+use penstock_websocket::http::{Refusal, Request};
 use penstock_websocket::proxy::Visitor;
 
 use super::Owner;
+use super::hop::Hops;
 use crate::net::{ConnId, Ending, Event, Net, Taken, Upgrade};
 
 pub struct Service {
     pub edge: Edge,
+    pub hops: Hops,
     shard: u8,
     is_serving: bool,
     drops: RoleCounters,
@@ -21,16 +26,22 @@ pub struct Service {
 impl Service {
     pub fn new(placement: Placement) -> Self {
         let (edge, drops) = (Edge::new(placement), RoleCounters::default());
-        Self { edge, shard: placement.shard, is_serving: false, drops }
+        Self { edge, hops: Hops::default(), shard: placement.shard, is_serving: false, drops }
     }
 
     pub fn configure(&mut self, net: &mut Net<'_>, settings: Option<Settings>) {
         self.is_serving = settings.is_some();
-        self.edge.configure(settings.unwrap_or_default(), &mut Port(net, &mut self.drops));
+        let settings = settings.unwrap_or_default();
+        self.hops.configure(net, &settings);
+        self.edge.configure(settings, &mut Port(net, &mut self.drops));
     }
 
     pub fn reserve(&mut self, net: &mut Net<'_>, name: &str, reservation: Option<&Reservation>) {
         self.edge.reserve(name, reservation, &mut Port(net, &mut self.drops));
+    }
+
+    pub fn locate(&mut self, net: &mut Net<'_>, name: &str, at: Option<&Whereabouts>) {
+        self.edge.locate(name, at, &mut Port(net, &mut self.drops));
     }
 
     pub fn drain(&mut self, net: &mut Net<'_>, sweep: &super::Sweep) {
@@ -38,13 +49,16 @@ impl Service {
         self.edge.drain(sweep.is_quiet, sweep.has_arrivals, &sweep.wanted, port);
     }
 
-    pub fn upgrade(request: &Request<'_>) -> Upgrade {
+    pub fn upgrade(&self, request: &Request<'_>) -> Result<Upgrade, Refusal> {
+        if self.edge.settings().is_draining {
+            return Err(Refusal { status: 503, text: "the edge is draining; connect to another" });
+        }
         let (ticket, protocol) = Ticket::of(request);
-        Upgrade {
+        Ok(Upgrade {
             owner: Owner::NetboreArrival(Box::new(ticket)),
             protocol: protocol.map(|protocol| protocol.to_owned().into()),
             max_message_len: MAX_HANDSHAKE_LEN,
-        }
+        })
     }
 
     #[inline]
@@ -59,8 +73,39 @@ impl Service {
         if owner != self.shard {
             return Taken::Elsewhere(owner);
         }
+        if net.is_carried(conn) {
+            return self.serve_hopped(net, conn, request, visitor);
+        } else if let Some(edge) = self.edge.hop_for(request.host())
+            && let Some(taken) = self.hops.begin(net, (conn, visitor), request, edge)
+        {
+            return taken;
+        }
         net.assign(conn, Owner::Netbore);
         self.edge.handle_request(Conn(conn.0), request, visitor, &mut Port(net, &mut self.drops));
+        Taken::Served
+    }
+
+    /// There is no second hop. A connection that has been used ends as an idle one may, so that
+    /// its viewer asks again on a new one.
+    fn serve_hopped(
+        &mut self,
+        net: &mut Net<'_>,
+        conn: ConnId,
+        request: &Request<'_>,
+        visitor: Visitor,
+    ) -> Taken {
+        if self.edge.hop_for(request.host()).is_none() || self.edge.has_agent(request.host()) {
+            net.assign(conn, Owner::Netbore);
+            let port = &mut Port(net, &mut self.drops);
+            self.edge.handle_hopped_request(Conn(conn.0), request, visitor, port);
+            return Taken::Served;
+        }
+        if !net.has_been_served(conn) {
+            self.drops.count_drops(DropReason::NoSession, 1);
+            let is_head = request.method() == "HEAD";
+            net.write(conn, &if is_head { MOVED_AWAY.head() } else { MOVED_AWAY.response() });
+        }
+        net.close(conn, Ending::Orderly);
         Taken::Served
     }
 
@@ -90,8 +135,8 @@ impl Service {
     }
 
     pub fn count(&self, counters: &mut ShardCounters) {
-        let (mut own, traffic) = (self.drops.clone(), self.edge.traffic());
-        counters.netbore = self.edge.census();
+        let (mut own, traffic) = (self.drops.clone(), self.edge.traffic() + self.hops.traffic);
+        counters.netbore = self.edge.census() + self.hops.census();
         (own.received_packets, own.received_bytes) =
             (traffic.received_packets, traffic.received_bytes);
         (own.sent_packets, own.sent_bytes) = (traffic.sent_packets, traffic.sent_bytes);

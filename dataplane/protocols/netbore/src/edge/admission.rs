@@ -6,7 +6,7 @@ use penstock_websocket::http::{Request, unescape};
 
 use super::Edge;
 use crate::frame::{Fault, code};
-use crate::limits::{CLOCK_SKEW_SECS, MAX_SPENT, MAX_TUNNELS};
+use crate::limits::{CLOCK_SKEW_SECS, MAX_SPENT, MAX_TUNNELS, NEWS_SECS};
 use crate::name;
 use crate::token::{self, Claims, Invalid};
 
@@ -80,6 +80,11 @@ pub(super) struct Grant {
     pub id: String,
 }
 
+/// Whether a tunnel with this id was made by a token from elsewhere, and not by control.
+pub(super) fn is_foreign(id: &str) -> bool {
+    id.starts_with("x_")
+}
+
 fn bad_auth(text: &'static str) -> Fault {
     Fault::new(code::BAD_AUTH, 401, text)
 }
@@ -99,7 +104,9 @@ impl Edge {
         }
 
         let tunnel = self.by_name.get(name).map(|key| &self.tunnels[key.0]);
-        let has_id = |id: &str| tunnel.is_some_and(|tunnel| tunnel.id == id);
+        let remote = self.remote(name).map(|remote| remote.at.presence.id.clone());
+        let holder = tunnel.map(|tunnel| &*tunnel.id).or(remote.as_deref());
+        let has_id = |id: &str| holder == Some(id);
         let named = claims.name.as_deref().unwrap_or(&claims.sub);
         let label = name::under(named, &self.settings.domain).unwrap_or(named);
         if !label.eq_ignore_ascii_case(name) && !has_id(named) {
@@ -112,7 +119,10 @@ impl Edge {
         let owns = has_id(&claims.sub) || !is_own && (has_id(named) || has_id(&id));
         let is_recreate = claims.kind.as_deref() == Some(token::RECREATE);
         let reservation = tunnel.and_then(|tunnel| tunnel.reservation.as_ref());
-        if (is_own || is_recreate) && !owns {
+        let is_news = self.settings.fleet.is_some() && unix_secs.abs_diff(claims.iat) < NEWS_SECS;
+        if is_own && !owns && is_news {
+            return Err(Fault::new(code::UNAVAILABLE, 503, "the token's tunnel is not known yet"));
+        } else if (is_own || is_recreate) && !owns {
             return Err(bad_auth("the token's tunnel is no more"));
         } else if is_own
             && is_recreate
@@ -127,14 +137,15 @@ impl Edge {
         let is_tracked = self.settings.is_single_use || !is_own;
         if is_spent && (self.settings.is_single_use || !owns) {
             return Err(bad_auth("the token has been used"));
-        } else if tunnel.is_some() && !owns {
+        } else if holder.is_some() && !owns {
             return Err(CONFLICT);
-        } else if !owns && self.tunnels.len() >= MAX_TUNNELS
+        } else if tunnel.is_none() && self.tunnels.len() >= MAX_TUNNELS
             || is_tracked && !self.spent.has_room(unix_secs)
         {
             return Err(Fault::new(code::UNAVAILABLE, 503, "the edge has no room"));
         }
         let until = claims.exp.saturating_add(CLOCK_SKEW_SECS);
+        let id = holder.map_or(id, String::from);
         Ok(Grant { token: is_tracked.then_some((token, until)), id })
     }
 

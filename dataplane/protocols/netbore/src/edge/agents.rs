@@ -9,6 +9,7 @@ use penstock_websocket::http::Refusal;
 use serde::Deserialize;
 
 use super::admission::{CONFLICT, Grant};
+use super::fleet::DRAINING;
 use super::upgrade::{MOVED, Mobility};
 use super::{Edge, Place, Ticket, TunnelKey, ViewerKey};
 use crate::frame::{self, Fault, Frame, HEADER_LEN, Kind, StreamId, code};
@@ -30,6 +31,10 @@ pub(super) struct Link {
     /// Without credit, those whose viewers are too far behind. It is not read while there is one.
     pub blockers: Vec<StreamId>,
     pub last_frame: Instant,
+    /// As in its [`Presence`](crate::Presence).
+    pub since_ms: u64,
+    /// From then on it is sent away when it is idle.
+    pub leaves_at: Option<Instant>,
 }
 
 /// An agent whose token has passed.
@@ -71,7 +76,9 @@ impl Edge {
         text: &str,
         host: &mut impl Host,
     ) -> Result<(), Fault> {
-        if ticket.has_unknown_version {
+        if self.settings.is_draining {
+            return Err(DRAINING);
+        } else if ticket.has_unknown_version {
             return Err(Fault::new(code::UNSUPPORTED_VERSION, 400, "only version 1 is supported"));
         }
         let is_object = text.trim_start().starts_with('{');
@@ -144,6 +151,7 @@ impl Edge {
         host.settle(conn);
 
         let (now, (last_stream, streams, uploads, blockers)) = (host.now(), Default::default());
+        let since_ms = self.binding_time_ms(key, now);
         self.tunnels[key.0].link = Some(Box::new(Link {
             conn,
             has_credit,
@@ -156,6 +164,8 @@ impl Edge {
             uploads,
             blockers,
             last_frame: now.instant,
+            since_ms,
+            leaves_at: None,
         }));
         self.tunnel_timers.wake_by(key.0 as u32, now.instant + settings.heartbeat_timeout);
         self.tunnels[key.0].is_awaited = false;

@@ -3,12 +3,14 @@
 mod admission;
 mod agents;
 mod download;
+mod fleet;
 mod streams;
 mod tunnels;
 mod upgrade;
 mod upload;
 
 pub use admission::Ticket;
+pub use fleet::MOVED_AWAY;
 use foldhash::HashMap;
 use penstock_primitives::{Instant, Placement, Wheel};
 use slab::Slab;
@@ -38,6 +40,7 @@ pub struct Edge {
     is_draining: bool,
     /// The sorted names that viewers wait for there.
     wanted: Vec<String>,
+    directory: fleet::Directory,
     notices: Vec<Notice>,
     /// Numbers the viewers that wait.
     arrivals: u64,
@@ -75,6 +78,7 @@ impl Edge {
             spent: admission::Spent::default(),
             is_draining: false,
             wanted: Vec::new(),
+            directory: fleet::Directory::default(),
             notices: Vec::new(),
             arrivals: 0,
             json: Vec::new(),
@@ -127,7 +131,9 @@ impl Edge {
 
     pub fn handle_timeouts(&mut self, host: &mut impl Host) {
         let now = host.now().instant;
+        self.forget_departed(now);
         while let Some(key) = self.tunnel_timers.poll_expired(now) {
+            self.see_off(TunnelKey(key as usize), host);
             self.handle_tunnel_timeout(TunnelKey(key as usize), host);
         }
         while let Some(key) = self.viewer_timers.poll_expired(now) {
@@ -139,7 +145,11 @@ impl Edge {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let timers = [self.tunnel_timers.poll_timeout(), self.viewer_timers.poll_timeout()];
+        let timers = [
+            self.tunnel_timers.poll_timeout(),
+            self.viewer_timers.poll_timeout(),
+            self.next_departure(),
+        ];
         (!self.due.is_empty()).then(Instant::default).or(timers.into_iter().flatten().min())
     }
 

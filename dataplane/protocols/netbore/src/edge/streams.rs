@@ -77,7 +77,33 @@ impl Edge {
         visitor: Visitor,
         host: &mut impl Host,
     ) {
-        if let Err((refusal, reason)) = self.take_request(conn, request, visitor, host) {
+        self.answer(conn, request, visitor, false, host);
+    }
+
+    /// The same, for a viewer that another edge has carried here. Its connection ends with the
+    /// response if its next request may belong elsewhere, as a proxy's may.
+    pub fn handle_hopped_request(
+        &mut self,
+        conn: Conn,
+        request: &Request<'_>,
+        visitor: Visitor,
+        host: &mut impl Host,
+    ) {
+        let is_last = visitor.proxy.is_some() || self.hop_for(request.host()).is_some();
+        self.answer(conn, request, visitor, is_last, host);
+    }
+
+    #[inline]
+    fn answer(
+        &mut self,
+        conn: Conn,
+        request: &Request<'_>,
+        visitor: Visitor,
+        is_last: bool,
+        host: &mut impl Host,
+    ) {
+        let is_last = is_last || self.is_draining || self.settings.is_draining;
+        if let Err((refusal, reason)) = self.take_request(conn, request, visitor, is_last, host) {
             host.count(reason);
             turn_away(conn, refusal, request.method() == "HEAD", host);
         }
@@ -89,12 +115,13 @@ impl Edge {
         conn: Conn,
         request: &Request<'_>,
         visitor: Visitor,
+        is_last: bool,
         host: &mut impl Host,
     ) -> Result<(), (Refusal, Dropped)> {
         let (now, most) = (host.now().instant, self.settings.max_request_body.unwrap_or(u64::MAX));
         let (asked, body) = request::translate(request, visitor, most, &mut self.json)
             .map_err(|refusal| (refusal, Dropped::BadRequest))?;
-        let asked = Asked { keeps_alive: asked.keeps_alive && !self.is_draining, ..asked };
+        let asked = Asked { keeps_alive: asked.keeps_alive && !is_last, ..asked };
         let find = |name: &str| self.by_name.get(name).copied();
         let tunnel = name::under(request.host(), &self.settings.domain)
             .and_then(|name| find(name).or_else(|| find(&name.to_ascii_lowercase())))

@@ -8,6 +8,7 @@ use penstock_websocket::http::Refusal;
 
 use super::admission::CONFLICT;
 use super::agents::{Applicant, Link};
+use super::upgrade::Mobility;
 use super::{Edge, TunnelKey, ViewerKey};
 use crate::frame::{Fault, code};
 use crate::limits::{CONTEST, MAX_NOTICES};
@@ -15,6 +16,7 @@ use crate::{Dropped, Ending, Host, Notice, Reservation, Settings, Standing, Stat
 
 pub const NOT_FOUND: Refusal = Refusal { status: 404, text: "no tunnel has this name" };
 const DELETED: Fault = Fault::new(code::DELETED, 410, "the tunnel has been deleted");
+pub const REPLACED: Fault = Fault::new(code::DELETED, 409, "a newer agent has taken the tunnel");
 
 pub(super) struct Tunnel {
     pub name: Box<str>,
@@ -76,7 +78,14 @@ impl Edge {
     }
 
     pub fn standing(&self, name: &str, now: Instant) -> Option<Standing> {
-        let tunnel = &self.tunnels[self.by_name.get(name)?.0];
+        let tunnel = self.by_name.get(name).map(|key| &self.tunnels[key.0]);
+        if let Some(remote) = self.remote(name)
+            && tunnel.is_none_or(|tunnel| tunnel.link.is_none())
+        {
+            let state = if remote.left_at.is_none() { State::Active } else { State::Down };
+            return Some(Standing { id: remote.at.presence.id.clone(), state, is_held: true });
+        }
+        let tunnel = tunnel?;
         let state = match (&tunnel.link, tunnel.down_since) {
             (Some(_), _) => State::Active,
             (None, Some(_)) => State::Down,
@@ -104,7 +113,7 @@ impl Edge {
     }
 
     /// Sends away all who use it or wait for it.
-    fn clear(&mut self, key: TunnelKey, fault: &Fault, host: &mut impl Host) {
+    pub(super) fn clear(&mut self, key: TunnelKey, fault: &Fault, host: &mut impl Host) {
         self.refuse_contender(key, fault, host);
         self.drop_link(key, fault, Some(Ending::Code(close::GOING_AWAY)), host);
         while let Some((_, &viewer)) = self.tunnels[key.0].waiting.first_key_value() {
@@ -112,7 +121,7 @@ impl Edge {
         }
     }
 
-    fn remove_tunnel(&mut self, key: TunnelKey) {
+    pub(super) fn remove_tunnel(&mut self, key: TunnelKey) {
         self.tunnel_timers.cancel(key.0 as u32);
         self.by_name.remove(&self.tunnels.remove(key.0).name);
     }
@@ -124,6 +133,7 @@ impl Edge {
     }
 
     pub(super) fn notify(&mut self, key: TunnelKey, departure: Option<&str>) {
+        self.note_presence(key);
         let Tunnel { name, id, .. } = &self.tunnels[key.0];
         if self.notices.len() < MAX_NOTICES {
             let departure = departure.map(String::from);
@@ -153,7 +163,10 @@ impl Edge {
         }
         let silent_at = link.last_frame + self.settings.heartbeat_timeout;
         let asked_at = tunnel.contender.as_ref().map(|contender| contender.1);
-        let has_answered = |at| is_paused || host.last_heard(link.conn) > at;
+        // One that was told to move may come back here, if the drain is called off.
+        let is_told = link.mobility == Mobility::Told;
+        let yields = is_told && link.streams.is_empty();
+        let has_answered = |at| !is_told && (is_paused || host.last_heard(link.conn) > at);
         match asked_at {
             _ if now >= silent_at => {
                 host.count(Dropped::TimedOut);
@@ -161,9 +174,8 @@ impl Edge {
                 return self.drop_link(key, &fault, Some(Ending::Code(close::POLICY)), host);
             }
             Some(at) if has_answered(at) => self.refuse_contender(key, &CONFLICT, host),
-            Some(at) if now >= at + CONTEST => {
-                let fault = Fault::new(code::DELETED, 409, "a newer agent has taken the tunnel");
-                return self.drop_link(key, &fault, Some(Ending::Code(close::GOING_AWAY)), host);
+            Some(at) if yields || now >= at + CONTEST => {
+                return self.drop_link(key, &REPLACED, Some(Ending::Code(close::GOING_AWAY)), host);
             }
             Some(_) => self.tunnel_timers.wake_by(key.0 as u32, now + CONTEST / 32),
             None => {}

@@ -6,6 +6,7 @@ use penstock_primitives::Instant;
 use penstock_websocket::close;
 use serde::{Deserialize, Serialize};
 
+use super::admission::is_foreign;
 use super::agents::send;
 use super::tunnels::Tunnel;
 use super::{Edge, TunnelKey};
@@ -105,7 +106,7 @@ impl Edge {
     pub fn honour<'a>(&mut self, claim: &'a Claim, now: Instant) -> Option<&'a str> {
         let Claim { name, id, down_since } = claim;
         // One that control reserved is here already, unless it has been deleted since.
-        let is_known = self.by_name.contains_key(&**name) || id.starts_with("x_");
+        let is_known = self.by_name.contains_key(&**name) || is_foreign(id);
         if !is_known || self.owner_of(name) != self.placement.shard {
             return None;
         }

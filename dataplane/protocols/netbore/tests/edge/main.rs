@@ -2,6 +2,7 @@
 //! failure names, and `PENSTOCK_SEEDS` sets how many runs each test makes.
 
 mod crowds;
+mod fleet;
 mod simulator;
 mod tokens;
 mod tunnels;

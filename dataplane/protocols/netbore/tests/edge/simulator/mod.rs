@@ -99,7 +99,7 @@ impl std::ops::Index<EndId> for Sim {
 }
 
 impl Sim {
-    fn each_edge(&mut self, call: impl Fn(&mut Edge, &mut Network)) {
+    pub fn each_edge(&mut self, call: impl Fn(&mut Edge, &mut Network)) {
         for (shard, edge) in self.edges.iter_mut().enumerate() {
             self.net.shard = shard as u8;
             call(edge, &mut self.net);
