@@ -102,8 +102,7 @@ fn upgrades_lose_no_packet_make_no_handshake_and_leave_one_process_to_signal() {
     let stream = Stream::start(&clients[2], &world.target, TARGET_V6, Duration::from_millis(5));
     clients.iter().for_each(forbid_initiations);
     // 52 and 56 are for a connection that the old control had accepted, and closes. None is refused.
-    let probes =
-        "until [ -e enough ]; do curl -sSf 127.0.0.1:9586/healthz || expr $? : '5[26]'; $0 peer list -c exit.toml; done";
+    let probes = "until [ -e enough ]; do curl -sSf 127.0.0.1:9586/healthz || expr $? : '5[26]'; $0 peer list -c exit.toml; done";
     let host = &world.exit.host;
     let mut prober = host.spawn(host.command("sh").args(["-ec", probes, PENSTOCK])).unwrap();
 

@@ -171,6 +171,10 @@ impl Fleet {
         self.shared.presence.standing.borrow().trouble.clone()
     }
 
+    pub fn is_reachable(&self) -> bool {
+        self.trouble().is_none()
+    }
+
     /// Returns once reads show every change that any member had made before the call.
     pub fn sync(&self) -> Result<()> {
         self.check()?;

@@ -181,3 +181,21 @@ fn one_member_cannot_drain_a_pool_or_keep_an_exit_from_its_key() {
     bench.turn(|pool, turn| pool.disconnect(id(EXIT), turn));
     assert_eq!([bench.register(1, steal), bench.register(EXIT, |_| {})], [Ok(()); 2]);
 }
+
+#[test]
+fn exits_can_share_a_key_and_the_clients_of_one_that_answers_no_ping_are_moved_after_16_seconds() {
+    let mut bench = Bench::with(1, [1, EXIT]);
+    bench.grant(1, 0).unwrap();
+    let (mut socket, _pinged) = (bench.socket(1), bench.socket(EXIT));
+    bench.events(&mut socket);
+    let share = |r: &mut Registration| r.extra.wg_public_key = Some(bytes(EXIT).into());
+    assert_eq!(bench.register(2, share), Err(Code::TokenInvalid));
+    bench.register(EXIT + 1, share).unwrap();
+
+    bench.beating.remove(&EXIT);
+    bench.pass(15);
+    assert!(bench.events(&mut socket).is_empty());
+    bench.pass(1);
+    assert!(matches!(&bench.events(&mut socket)[..], [Event::CohortRotated { .. }]));
+    assert_eq!(exit_of(&bench.grant(1, 0).unwrap()), id(EXIT + 1));
+}
