@@ -179,7 +179,7 @@ impl Host for Port<'_> {
             stride,
             skip,
         };
-        self.io.relay.push(run, &mut self.io.ring);
+        self.io.relay.push(run, &mut self.io.pace, &mut self.io.ring);
     }
 
     fn hand_over(&mut self, shard: u8, datagram: &[u8], path: Path) {

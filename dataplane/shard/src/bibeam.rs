@@ -68,8 +68,11 @@ impl Service {
             let local = path.local.filter(|local| local.is_ipv4() == remote.is_ipv4());
             if let Some((socket, Tag(id))) = wireguard.socket().zip(tag) {
                 let (path, flow) = (Path { local, ..Path::to(remote) }, u128::from_ne_bytes(id));
-                io.relay
-                    .push(Run { socket, path, flow, origin, len, stride, skip: 0 }, &mut io.ring);
+                io.relay.push(
+                    Run { socket, path, flow, origin, len, stride, skip: 0 },
+                    &mut io.pace,
+                    &mut io.ring,
+                );
             }
         }
     }

@@ -1,10 +1,12 @@
 //! One shard's event loop.
 
+mod pace;
 mod succession;
 
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
+pub use pace::Pace;
 use penstock_bibeam::{Chain, Id};
 use penstock_link::{Role, ShardCounters};
 use penstock_primitives::{Instant, Now, Placement};
@@ -50,6 +52,7 @@ pub struct Io {
     pub ring: Ring,
     pub post: Post<Handover>,
     pub relay: Relay,
+    pub pace: Pace,
     pub commons: Commons,
     /// For work that ends on another thread.
     pub waker: Waker,
@@ -90,6 +93,7 @@ impl Shard {
                 ring,
                 post,
                 relay: Relay::new(),
+                pace: Pace::default(),
                 commons,
                 waker: waker.clone(),
                 now: penstock_ring::now(),
@@ -162,7 +166,7 @@ impl Shard {
         while let Some(event) = io.ring.poll_event() {
             self.last_input = io.now.instant;
             if let Event::Stream(_, StreamEvent::Received(bytes)) = &event {
-                io.relay.pace.note_other(1, bytes.len());
+                io.pace.note_other(1, bytes.len());
             }
             match event {
                 Event::Datagrams { file, mut buffer, stride, path } if beacon.reads(file) => {
@@ -170,15 +174,11 @@ impl Shard {
                     beacon.handle_datagrams(&mut buffer, origin, stride, path, io);
                 }
                 Event::Datagrams { file, mut buffer, stride, path } if pilot.reads(file) => {
-                    io.relay
-                        .pace
-                        .note_other(buffer.len().div_ceil(stride.max(1)) as u64, buffer.len());
+                    io.pace.note_other(buffer.len().div_ceil(stride.max(1)) as u64, buffer.len());
                     pilot.handle_datagrams(&mut buffer, stride, path, io);
                 }
                 Event::Datagrams { file, buffer, stride, path } if web.aero().reads(file) => {
-                    io.relay
-                        .pace
-                        .note_other(buffer.len().div_ceil(stride.max(1)) as u64, buffer.len());
+                    io.pace.note_other(buffer.len().div_ceil(stride.max(1)) as u64, buffer.len());
                     web.with_aero(io, |aero, net| {
                         aero.handle_datagrams(&buffer, stride, path, net)
                     });
@@ -215,7 +215,7 @@ impl Shard {
         beacon.end_turn(io);
         pilot.end_turn(io);
         web.end_turn(io);
-        self.pause = io.relay.pace.end_turn(io.now.instant);
+        self.pause = io.pace.end_turn(io.now.instant);
     }
 
     pub fn obey(&mut self, order: &Order) {

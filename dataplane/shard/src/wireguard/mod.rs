@@ -162,7 +162,7 @@ impl Service {
         let Some(peer) = route.filter(|peer| may_hand_over || peer.shard == self.shard) else {
             return self.port.count_drops(DropReason::NoRoute, 1);
         };
-        io.relay.pace.note(flow_of(peer), 1, packet.len());
+        io.pace.note(flow_of(peer), 1, packet.len());
         if peer.shard != self.shard {
             return Port::new(&mut self.port, io).hand_over(
                 peer.shard,

@@ -123,7 +123,7 @@ impl Host for Port<'_> {
     }
 
     fn deliver(&mut self, peer: PeerId, packet: &mut [u8], ip: &Ip, offset: usize) {
-        self.io.relay.pace.note(super::flow_of(peer), 1, ip.len);
+        self.io.pace.note(super::flow_of(peer), 1, ip.len);
         if let Err(reason) = self.admit(peer, packet, ip) {
             return self.state.count_drops(reason, 1);
         }

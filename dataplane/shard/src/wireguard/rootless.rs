@@ -71,7 +71,7 @@ impl Link for ToPeer<'_> {
     #[inline]
     fn send(&mut self, packets: Segments<'_>) {
         self.sent += packets.bytes();
-        self.io.relay.pace.note_other(1, packets.bytes());
+        self.io.pace.note_other(1, packets.bytes());
         self.service.send(self.peer, packets, self.io);
     }
 }

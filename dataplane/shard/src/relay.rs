@@ -1,10 +1,9 @@
 //! Frames that leave from the buffers that they arrived in, for every protocol that relays.
 
-mod pace;
-
-use pace::Pace;
 use penstock_primitives::Path;
 use penstock_ring::{FileId, Origin, Ring};
+
+use crate::shard::Pace;
 
 /// Runs that are sorted together before they are sent.
 const MAX_QUEUED: usize = 256;
@@ -24,17 +23,16 @@ pub struct Run {
 
 pub struct Relay {
     queue: Vec<(usize, Run)>,
-    pub pace: Pace,
 }
 
 impl Relay {
     pub fn new() -> Self {
-        Self { queue: Vec::with_capacity(MAX_QUEUED), pace: Pace::default() }
+        Self { queue: Vec::with_capacity(MAX_QUEUED) }
     }
 
     #[inline]
-    pub fn push(&mut self, run: Run, ring: &mut Ring) {
-        self.pace.note(run.flow, run.len.div_ceil(run.stride) as u64, run.len);
+    pub fn push(&mut self, run: Run, pace: &mut Pace, ring: &mut Ring) {
+        pace.note(run.flow, run.len.div_ceil(run.stride) as u64, run.len);
         if self.queue.len() == MAX_QUEUED {
             self.flush(ring);
         }
