@@ -16,7 +16,7 @@ use penstock_primitives::{Instant, Path, Placement};
 use penstock_ring::{FileId, Origin, PoolId, Ring, SetupError};
 use penstock_wireguard::{Device, Initiation, PeerId, PublicKey, Seeds, wire};
 pub use port::entropy;
-use port::{Port, PortState};
+use port::{Port, State};
 pub use roster::Roster;
 use rustix::io::Errno;
 pub use succession::Stage;
@@ -43,7 +43,7 @@ pub enum Handover {
 
 pub struct Service {
     device: Device,
-    port: PortState,
+    port: State,
     shard: u8,
     pools: Pools,
     shares: Shares,

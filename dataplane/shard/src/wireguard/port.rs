@@ -21,7 +21,7 @@ pub fn entropy() -> [u8; 32] {
 }
 
 #[derive(Default)]
-pub struct PortState {
+pub struct State {
     pub sockets: Sockets,
     pub tun: Option<FileId>,
     pub has_offload_header: bool,
@@ -38,7 +38,7 @@ pub struct PortState {
     void: Vec<u8>,
 }
 
-impl PortState {
+impl State {
     pub fn count_drops(&mut self, reason: DropReason, packets: usize) {
         self.counters.count_drops(reason, packets as u64);
     }
@@ -64,14 +64,14 @@ impl PortState {
 }
 
 pub struct Port<'a> {
-    pub state: &'a mut PortState,
+    pub state: &'a mut State,
     pub io: &'a mut Io,
     /// The receive buffer that delivered packets lie in. Without one, they are copied.
     pub origin: Option<Origin>,
 }
 
 impl<'a> Port<'a> {
-    pub fn new(state: &'a mut PortState, io: &'a mut Io) -> Self {
+    pub fn new(state: &'a mut State, io: &'a mut Io) -> Self {
         Self { state, io, origin: None }
     }
 

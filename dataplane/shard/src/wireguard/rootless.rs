@@ -9,7 +9,7 @@ use penstock_primitives::Instant;
 use penstock_ring::FileId;
 use penstock_wireguard::PeerId;
 
-use super::port::PortState;
+use super::port::State;
 use super::{ExitPolicy, Service};
 use crate::nat::Gateway;
 use crate::shard::Io;
@@ -25,7 +25,7 @@ pub struct Rootless {
     cut_short: Vec<GuestId>,
 }
 
-impl PortState {
+impl State {
     pub(super) fn configure_rootless(&mut self, policy: &ExitPolicy, io: &mut Io) {
         let Some(settings) = policy.nat else { return };
         let rootless = self.rootless.get_or_insert_with(|| {

@@ -1,18 +1,19 @@
 //! Pilot's beacon on a shard.
 
+mod port;
+
 use std::net::SocketAddr;
-use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use penstock_link::{DropReason, RoleCounters};
+use penstock_link::RoleCounters;
 use penstock_pilot::NodeId;
-use penstock_pilot::beacon::{Beacon, Host, News, Refusal, Settings};
+use penstock_pilot::beacon::{Beacon, News, Settings};
 use penstock_primitives::{Instant, Path, Placement};
 use penstock_ring::{FileId, Origin, PoolId, Ring, SetupError};
+use port::{Port, State};
 
-use crate::relay::Run;
-use crate::shard::{self, Io};
+use crate::shard::Io;
 use crate::sockets::Sockets;
 
 const RELAY_BUFFERS: u16 = 128;
@@ -35,19 +36,6 @@ pub struct Service {
     pub beacon: Beacon,
     state: State,
     pools: [PoolId; 2],
-}
-
-struct State {
-    placement: Placement,
-    sockets: Sockets,
-    counters: RoleCounters,
-}
-
-struct Port<'a> {
-    state: &'a mut State,
-    io: &'a mut Io,
-    /// The receive buffer that the datagrams lie in.
-    origin: Option<Origin>,
 }
 
 impl Service {
@@ -137,77 +125,5 @@ impl Service {
 
     fn is_on(&self) -> bool {
         self.state.sockets.sender().is_some()
-    }
-}
-
-impl Port<'_> {
-    fn post(&mut self, shard: u8, handover: Handover, bytes: &[u8]) -> bool {
-        let is_sent = self.io.post.send(shard, shard::Handover::Beacon(handover), bytes);
-        self.state.counters.count_drops(DropReason::HandoverFull, u64::from(!is_sent));
-        is_sent
-    }
-}
-
-impl Host for Port<'_> {
-    fn send(&mut self, path: Path, datagram: &[u8]) {
-        if let Some(socket) = self.state.sockets.sender() {
-            self.io.ring.datagrams(socket, path, datagram.len(), 1).copy_from_slice(datagram);
-        }
-    }
-
-    fn relay(
-        &mut self,
-        sender: NodeId,
-        path: Path,
-        range: Range<usize>,
-        stride: usize,
-        skip: usize,
-    ) {
-        let Some((socket, origin)) = self.state.sockets.sender().zip(self.origin) else { return };
-        let (counters, len) = (&mut self.state.counters, range.len());
-        let frames = len.div_ceil(stride);
-        counters.received_packets += frames as u64;
-        counters.received_bytes += len as u64;
-        counters.sent_packets += frames as u64;
-        counters.sent_bytes += (len - frames * skip) as u64;
-        let run = Run {
-            socket,
-            path,
-            flow: sender.0.into(),
-            origin: origin.after(range.start),
-            len,
-            stride,
-            skip,
-        };
-        self.io.relay.push(run, &mut self.io.pace, &mut self.io.ring);
-    }
-
-    fn hand_over(&mut self, shard: u8, datagram: &[u8], path: Path) {
-        self.state.counters.handed_over +=
-            u64::from(self.post(shard, Handover::Datagram(path), datagram));
-    }
-
-    fn share(&mut self, news: News<'_>) {
-        let Placement { shard: own, shards } = self.state.placement;
-        for shard in (0..shards).filter(|shard| *shard != own) {
-            match news {
-                News::Node(node, path) => self.post(shard, Handover::Node(node, path), &[]),
-                News::Peer(address, nodes) => {
-                    self.post(shard, Handover::Peer(address), nodes.as_flattened())
-                }
-            };
-        }
-    }
-
-    fn refuse(&mut self, refusal: Refusal, datagrams: usize) {
-        let reason = match refusal {
-            Refusal::Malformed => DropReason::Malformed,
-            Refusal::WrongSender => DropReason::WrongSender,
-            Refusal::IdInUse => DropReason::IdInUse,
-            Refusal::TableFull => DropReason::TableFull,
-            Refusal::UnknownDestination => DropReason::UnknownDestination,
-            Refusal::RateLimited => DropReason::RateLimited,
-        };
-        self.state.counters.count_drops(reason, datagrams as u64);
     }
 }
