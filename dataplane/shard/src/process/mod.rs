@@ -1,5 +1,7 @@
 //! The main thread, which turns control's requests into work for the shards.
 
+mod figures;
+mod files;
 mod heir;
 mod testator;
 
@@ -14,18 +16,16 @@ use nix::sys::signal::{SigSet, Signal};
 use penstock_aead::{Backend, Choice, Reason};
 use penstock_bibeam::Id;
 use penstock_link::{
-    Change, Connection, Counters, DropReason, Egress, Exit, Greeting, LinkError, MAX_SHARDS,
-    PEERS_PER_MESSAGE, Processor, Reply, Request, Resource, Role, VERSION,
+    Change, Connection, Egress, Exit, Greeting, LinkError, MAX_SHARDS, PEERS_PER_MESSAGE,
+    Processor, Reply, Request, Resource, VERSION,
 };
-use penstock_netbore::Standing;
-use penstock_ring::{tun, udp};
 
 use crate::dns::Forwarder;
 use crate::egress::Policy;
 use crate::shard::{Order, Shard};
 use crate::shards::Shards;
 use crate::wireguard::{self, ExitPolicy, Roster};
-use crate::{beacon, net, pilot, web};
+use crate::{beacon, net, web};
 
 /// For close frames and resets to leave.
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(300);
@@ -325,99 +325,5 @@ impl Process {
         let policy = Arc::new(Policy::new(egress, self.policy.as_deref()));
         self.dns.set_policy(policy.clone());
         self.policy.insert(policy).clone()
-    }
-
-    fn attach(&mut self, resource: Resource, files: Vec<Arc<OwnedFd>>) -> Result<Option<Order>> {
-        let expected = match resource {
-            Resource::BeaconSockets
-            | Resource::NodeSockets
-            | Resource::DriverListener
-            | Resource::WebRtcSockets
-                if files.is_empty() =>
-            {
-                0
-            }
-            Resource::WireGuardSockets
-            | Resource::BeaconSockets
-            | Resource::NodeSockets
-            | Resource::WebRtcSockets => 2 * self.shards.count(),
-            Resource::Tun | Resource::NodeLinks => self.shards.count(),
-            Resource::DriverListener => 1,
-            Resource::Listeners(_) => files.len().min(self.shards.count()),
-            Resource::ControlDoor | Resource::Inbox => files.len().min(1),
-            Resource::DnsSockets => 2,
-        };
-        ensure!(
-            files.len() == expected,
-            "{resource:?} takes {expected} files, not {}",
-            files.len()
-        );
-        let order = match resource {
-            Resource::WireGuardSockets => {
-                Some(Order::WireGuard(wireguard::Order::Sockets(files.clone())))
-            }
-            Resource::BeaconSockets => Some(Order::Beacon(beacon::Order::Sockets(files.clone()))),
-            Resource::NodeSockets => Some(Order::Pilot(pilot::Order::Sockets(files.clone()))),
-            Resource::DriverListener => {
-                Some(Order::Pilot(pilot::Order::Listener(files.first().cloned())))
-            }
-            Resource::Listeners(address) => {
-                Some(Order::Web(web::Order::Listen(address, files.clone())))
-            }
-            Resource::WebRtcSockets => Some(Order::Web(web::Order::WebRtcSockets(files.clone()))),
-            Resource::ControlDoor => Some(Order::Web(web::Order::Door(files.first().cloned()))),
-            Resource::NodeLinks => return Ok(Some(Order::Pilot(pilot::Order::Links(files)))),
-            Resource::Inbox => {
-                return Ok(Some(Order::Pilot(pilot::Order::Inbox(files.first().cloned()))));
-            }
-            Resource::Tun => {
-                let has_offload_header = tun::describe(&files[0])?.has_offload_header;
-                Some(Order::WireGuard(wireguard::Order::Tun {
-                    queues: files.clone(),
-                    has_offload_header,
-                }))
-            }
-            Resource::DnsSockets => {
-                self.dns.listen(files[0].try_clone()?.into(), files[1].try_clone()?.into())?;
-                None
-            }
-        };
-        self.files.insert(resource, files);
-        self.files.retain(|_, files| !files.is_empty());
-        Ok(order)
-    }
-
-    /// Only one shard knows each name.
-    fn standings(&self, names: Vec<String>) -> Vec<Option<Standing>> {
-        let (names, now) = (Arc::<[String]>::from(names), penstock_ring::now().instant);
-        let parts = self.shards.each(move |shard| {
-            Vec::from_iter(names.iter().map(|name| shard.web.edge().standing(name, now)))
-        });
-        let merge =
-            |all: Vec<_>, part| std::iter::zip(all, part).map(|(a, b)| Option::or(a, b)).collect();
-        parts.into_iter().reduce(merge).unwrap_or_default()
-    }
-
-    fn counters(&self) -> Counters {
-        let mut shards = self.shards.each(|shard| shard.counters());
-        for (resource, owner) in [
-            (Resource::WireGuardSockets, Role::WireGuard),
-            (Resource::BeaconSockets, Role::Beacon),
-            (Resource::NodeSockets, Role::Pilot),
-            (Resource::WebRtcSockets, Role::Aero),
-        ] {
-            for (position, socket) in self.files.get(&resource).into_iter().flatten().enumerate() {
-                let roles = &mut shards[position % self.shards.count()].roles;
-                for (_, counters) in roles.iter_mut().filter(|(role, _)| *role == owner) {
-                    counters.count_drops(
-                        DropReason::SocketOverflow,
-                        udp::overflows(socket).unwrap_or(0),
-                    );
-                }
-            }
-        }
-        let (cipher, sandbox) = (Some(self.cipher.name().into()), Some(self.sandbox.refreshed()));
-        let is_draining = self.forebear.as_ref().is_some_and(heir::Forebear::is_running);
-        Counters { shards, dns: self.dns.counters(), cipher, sandbox, is_draining }
     }
 }
