@@ -34,6 +34,17 @@ fn children_of(parent: u32) -> impl Iterator<Item = u32> {
     processes().filter(move |&pid| status_field(pid, "PPid:") == Some(parent.into()))
 }
 
+fn cpu_time(pids: &[u32]) -> Result<Duration> {
+    let time = |&pid: &u32| {
+        ClockId::pid_cpu_clock_id(Pid::from_raw(pid as i32))?.now().map(Duration::from)
+    };
+    pids.iter().map(time).sum::<Result<_, _>>().context("a program ended while it was measured")
+}
+
+fn resident_bytes(pids: &[u32]) -> u64 {
+    pids.iter().filter_map(|&pid| status_field(pid, "VmRSS:")).sum::<u64>() * 1024
+}
+
 /// For a process that is about to end without dropping its daemons.
 pub fn terminate_children() {
     for pid in children_of(std::process::id()) {
@@ -53,19 +64,19 @@ impl Daemon {
 
     /// User and kernel time of all its processes.
     pub fn cpu_time(&self) -> Result<Duration> {
-        let time = |pid: u32| {
-            ClockId::pid_cpu_clock_id(Pid::from_raw(pid as i32))?.now().map(Duration::from)
-        };
-        self.pids()
-            .into_iter()
-            .map(time)
-            .sum::<Result<_, _>>()
-            .context("a program ended while it was measured")
+        cpu_time(&self.pids())
     }
 
     /// Of all its processes. Pages that they share count once for each.
     pub fn resident_bytes(&self) -> u64 {
-        self.pids().into_iter().filter_map(|pid| status_field(pid, "VmRSS:")).sum::<u64>() * 1024
+        resident_bytes(&self.pids())
+    }
+
+    /// The resident bytes and CPU time of them all. The clocks are read last, after the slow
+    /// search for their processes.
+    pub fn usage(programs: &[&Self]) -> Result<(u64, Duration)> {
+        let pids = Vec::from_iter(programs.iter().flat_map(|program| program.pids()));
+        Ok((resident_bytes(&pids), cpu_time(&pids)?))
     }
 
     /// The most that its own process has had resident.

@@ -23,11 +23,8 @@ pub struct Sample {
 
 impl Sample {
     pub fn take(programs: &[&Daemon], arrived: impl FnOnce() -> u64) -> Result<Self> {
-        Ok(Self {
-            resident_bytes: programs.iter().map(|program| program.resident_bytes()).sum(),
-            cpu: programs.iter().map(|program| program.cpu_time()).sum::<Result<_>>()?,
-            arrived: arrived(),
-        })
+        let (resident_bytes, cpu) = Daemon::usage(programs)?;
+        Ok(Self { arrived: arrived(), cpu, resident_bytes })
     }
 }
 

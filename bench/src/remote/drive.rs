@@ -6,13 +6,13 @@ use std::net::{SocketAddr, TcpStream};
 use anyhow::{Context, Result, ensure};
 use penstock_lab::{Host, PATIENCE, Program};
 
-use super::wire::{Line, Request, TOKEN_LEN, Task, VERSION, Welcome, printable};
+use super::wire::{Line, Request, TOKEN_LEN, Task, VERSION, Welcome};
 use super::{DRIVER_INSIDE, End, SERVER_INSIDE};
 use crate::bench::{Bench, Options};
 use crate::load::probe::Probe;
 use crate::load::stream::{self, Streams};
 use crate::measure::{Run, Sample, Unit, Window};
-use crate::report::Report;
+use crate::report::{Report, printable};
 use crate::{Direction, wireguard};
 
 struct Driver<'a> {

@@ -7,6 +7,8 @@ use anyhow::{Context, Error, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::report::printable;
+
 pub const VERSION: u32 = 1;
 /// Every connection starts with the token, which is this many hexadecimal digits.
 pub const TOKEN_LEN: usize = 32;
@@ -76,8 +78,4 @@ impl Line {
     pub fn ask<T: DeserializeOwned>(&mut self, request: Request) -> Result<T> {
         self.send(&request).and_then(|()| self.answer())
     }
-}
-
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

@@ -161,6 +161,11 @@ impl Row {
 }
 
 /// A report may come from anyone, and must neither drive a terminal nor break XML.
+pub(crate) fn printable(line: &str) -> String {
+    line.replace(char::is_control, " ")
+}
+
+/// Each of its lines, made printable.
 pub fn plain(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n', " ")
+    Vec::from_iter(text.split('\n').map(printable)).join("\n")
 }
