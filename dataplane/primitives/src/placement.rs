@@ -6,8 +6,6 @@ pub struct Placement {
 }
 
 impl Placement {
-    pub const ALONE: Self = Self { shard: 0, shards: 1 };
-
     /// The shard that an id's low byte names, as the kernel steers by it.
     #[inline]
     pub fn owner_of(self, id: u32) -> u8 {

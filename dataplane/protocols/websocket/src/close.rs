@@ -7,7 +7,6 @@ pub const UNSUPPORTED_DATA: u16 = 1003;
 pub const INVALID_DATA: u16 = 1007;
 pub const POLICY: u16 = 1008;
 pub const TOO_BIG: u16 = 1009;
-pub const INTERNAL_ERROR: u16 = 1011;
 pub const TRY_AGAIN: u16 = 1013;
 
 pub(crate) fn may_be_sent(code: u16) -> bool {

@@ -133,9 +133,3 @@ impl From<[u8; 32]> for PresharedKey {
         Self(bytes)
     }
 }
-
-impl PresharedKey {
-    pub fn is_set(&self) -> bool {
-        *self != Self::default()
-    }
-}
