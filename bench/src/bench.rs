@@ -54,7 +54,8 @@ impl<'a> Bench<'a> {
         progress: &'a dyn Fn(&str),
     ) -> Result<Self> {
         runtime::raise_file_limit();
-        std::thread::spawn(|| runtime::block_on(stop_on_signal()));
+        static SIGNALS: std::sync::Once = std::sync::Once::new();
+        SIGNALS.call_once(|| drop(std::thread::spawn(|| runtime::block_on(stop_on_signal()))));
         let (rounds, duration) = if is_overview { OVERVIEW } else { FULL };
         let shards = options.shards.unwrap_or_else(penstock_control::config::default_shards);
         let ours = Implementation::Penstock { shards: Some(shards) };
