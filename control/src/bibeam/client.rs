@@ -241,11 +241,13 @@ impl Client {
         }
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_nodelay(true)?;
-        let probes = socket2::TcpKeepalive::new()
-            .with_time(self.probe_after)
-            .with_interval((self.probe_after / 8).max(Duration::from_secs(2)))
-            .with_retries(4);
-        socket2::SockRef::from(&socket).set_tcp_keepalive(&probes)?;
+        let interval = (self.probe_after / 8).max(Duration::from_secs(2));
+        let probes =
+            socket2::TcpKeepalive::new().with_time(self.probe_after).with_interval(interval);
+        let options = socket2::SockRef::from(&socket);
+        options.set_tcp_keepalive(&probes)?;
+        // This ends the probes, and also the wait for a pong's acknowledgement, in which none is sent.
+        options.set_tcp_user_timeout(Some(self.probe_after + 4 * interval))?;
         if let Some(source) = self.source {
             socket.bind((source, 0).into())?;
         }

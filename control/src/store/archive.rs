@@ -86,3 +86,20 @@ fn read(source: &Source) -> Result<(Values, BTreeMap<PublicKey, u64>)> {
     ensure!(is_whole, "{} has been cut short; export it again", source.path.display());
     Ok((rows, usage))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every later release must read it.
+    #[test]
+    fn format_one_is_read_whole() {
+        let text = br#"{"penstock_store":{"format":1}}
+            {"row":{"key":"setting/wireguard.next_host","value":"3"}}
+            {"usage":{"key":"AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=","bytes":99}}
+            {"end":{"lines":3}}"#;
+        let (rows, usage) = read(&Source::decode("text".as_ref(), text).unwrap()).unwrap();
+        assert_eq!(rows, [("setting/wireguard.next_host".into(), Some("3".into()))].into());
+        assert_eq!(usage, [([1; 32].into(), 99)].into());
+    }
+}

@@ -152,3 +152,21 @@ impl Codec {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Config, Source};
+
+    /// etcd holds this for format 1. Every later release must read it.
+    #[test]
+    fn a_sealed_row_opens_under_its_own_key_only() {
+        let text = b"[store]\netcd = 'http://a:2379'\nsecret = '0123456789abcdef0123456789abcdef'";
+        let config = Config::parse(&Source::decode("text".as_ref(), text).unwrap()).unwrap();
+        let codec = Codec::new(&config.etcd.unwrap());
+        let row = STANDARD.decode("Ac1+5/E+Zw4VuLToJff4XF1cc2/j3+pMCRO8XwW3").unwrap();
+        assert_eq!(codec.key("etcd/format"), "cGVuc3RvY2svZXRjZC9mb3JtYXQ=");
+        assert_eq!(codec.read_value("etcd/format", row.clone()).unwrap(), "1");
+        assert!(codec.read_value("etcd/head", row).is_err());
+    }
+}
