@@ -137,19 +137,24 @@ impl Engine {
     }
 
     pub async fn record(&self, notices: Vec<Notice>) {
-        let recorded = self.run(|book, turn| {
-            for notice in notices {
-                let (name, tunnel) = (notice.name.as_str(), notice.id.as_str());
-                match notice.departure.as_deref() {
-                    None => tracing::info!(name, tunnel, "an agent has connected"),
-                    Some(reason) => {
-                        tracing::info!(name, tunnel, reason, "an agent has disconnected")
-                    }
-                }
-                book.record(&notice, turn);
+        for notice in &notices {
+            let (name, tunnel) = (notice.name.as_str(), notice.id.as_str());
+            match notice.departure.as_deref() {
+                None => tracing::info!(name, tunnel, "an agent has connected"),
+                Some(reason) => tracing::info!(name, tunnel, reason, "an agent has disconnected"),
             }
-        });
-        let _ = recorded.await;
+        }
+        // Even with none, a turn is taken: it is how a store that has recovered is noticed.
+        let mut notices = notices.into_iter();
+        loop {
+            let batch = Arc::<[Notice]>::from_iter(notices.by_ref().take(SHARED_BATCH));
+            let record = move |book: &mut Book, turn: &mut Turn<'_>| {
+                batch.iter().for_each(|notice| book.record(notice, turn));
+            };
+            if self.insist(record).await.is_err() || notices.len() == 0 {
+                return;
+            }
+        }
     }
 
     /// Returns how many records were due.

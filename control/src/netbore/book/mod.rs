@@ -88,6 +88,7 @@ impl Book {
         for (name, tunnel) in turn.draft.scan::<Tunnel>(TUNNELS)? {
             turn.effects.push(Change::SetTunnel(name.clone(), Some(tunnel.reservation())));
             book.index(&name, tunnel);
+            book.unconfirmed.insert(name);
         }
         Ok(book)
     }

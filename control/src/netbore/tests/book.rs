@@ -267,3 +267,13 @@ fn of_two_edges_that_give_out_one_name_the_loser_takes_up_the_winners_tunnel() {
         [Change::SetTunnel(_, Some(own)), Change::SetTunnel(_, None)] if own.id == won.id
     ));
 }
+
+#[test]
+fn names_that_were_loaded_in_a_turn_that_failed_still_reach_the_shards() {
+    let desk = Desk::new();
+    desk.create(call("app", NOBODY)).unwrap();
+    let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
+    let mut next = turn();
+    Book::load(&mut turn()).unwrap().recover(&mut next).unwrap();
+    assert!(matches!(&next.effects[..], [Change::SetTunnel(name, Some(_))] if name == "app"));
+}
