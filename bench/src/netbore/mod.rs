@@ -10,7 +10,7 @@ mod traffic;
 mod wrk;
 
 use self::load::Load;
-use self::traffic::compare;
+use self::traffic::{compare, compare_hop};
 use crate::{Part, Suite};
 
 pub const SUITE: Suite = Suite {
@@ -26,6 +26,11 @@ pub const SUITE: Suite = Suite {
             compare(bench, Load::Upload)
         }),
         Part::new("latency", "small requests at a fixed rate, beside the same", latency::compare),
+        Part::new(
+            "hop",
+            "viewers at a fleet's other edge, beside those at the agent's",
+            compare_hop,
+        ),
         Part::new("idle", "the memory that idle agents take at the edge", idle::fill),
     ],
     overview: &["small"],

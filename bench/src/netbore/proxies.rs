@@ -1,5 +1,7 @@
 //! Two nginx proxies, one in the place of the edge and one in that of the agent.
 
+use std::rc::Rc;
+
 use anyhow::Result;
 
 use super::Load;
@@ -28,7 +30,7 @@ pub fn start(rig: &Rig, nginx: &Nginx, edge_workers: usize) -> Result<Chain> {
         nginx.start(&rig.edge, "proxy", edge_workers, &config(&front, ("https", &back), &edge))?,
         nginx.start(&rig.agent, "proxy", 1, &config(&back, ("http", ORIGIN), ""))?,
     ];
-    Ok(Chain { entrant: nginx.entrant(), port: PORT, hops })
+    Ok(Chain { entrant: nginx.entrant(), port: PORT, hops: hops.map(Rc::new).into() })
 }
 
 /// Bodies stream, so no file is written. With `proxy_ignore_client_abort`, the end of a run

@@ -1,5 +1,7 @@
 //! The viewer's, the edge's and the agent's host in a row, and the origin on the last.
 
+use std::rc::Rc;
+
 use anyhow::Result;
 use penstock_lab::{Daemon, Host};
 
@@ -26,13 +28,13 @@ pub struct Rig {
     pub agent: Host,
 }
 
-/// Two hops from the viewer to the origin.
+/// The way from the viewer to the origin.
 pub struct Chain {
     pub entrant: Entrant,
     /// Where viewers reach it, on the edge's host.
     pub port: u16,
-    /// At the edge, and beside the origin.
-    pub hops: [Daemon; 2],
+    /// In that order. Chains can share them.
+    pub hops: Vec<Rc<Daemon>>,
 }
 
 impl Rig {

@@ -17,9 +17,9 @@ const SCRIPT: &str = include_str!("wrk.lua");
 const VERIFY_TIME: Duration = Duration::from_secs(2);
 
 pub struct Wrk {
-    path: PathBuf,
+    pub path: PathBuf,
     pub load: Load,
-    connections: usize,
+    pub connections: usize,
 }
 
 /// The last line that the script prints.
@@ -43,10 +43,6 @@ pub fn threads() -> usize {
 }
 
 impl Wrk {
-    pub fn find(load: Load, connections: usize) -> Result<Self> {
-        Ok(Self { path: penstock_lab::find_peer("wrk")?, load, connections })
-    }
-
     /// Compares every response with what the origin has. It also warms the chain up.
     pub fn verify(&self, rig: &Rig, chain: &Chain) -> Result<()> {
         self.run(rig, Some(chain), VERIFY_TIME, true).map(drop)

@@ -128,7 +128,7 @@ impl Seeker {
                 () = until_nearly(terms.until.unix()) => {}
                 // We may have a new address, or a NAT may have given us a new port.
                 () = stalled.notified() => {
-                    self.registered = None;
+                    (self.registered, self.events) = (None, None);
                     if self.settings.hops > 0 {
                         self.public_port = 0;
                     }

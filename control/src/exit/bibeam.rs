@@ -8,7 +8,6 @@ use super::office::Duty;
 use crate::api::{self, InviteRequest};
 use crate::bibeam::coordinator::{self, Coordinator, Desk, Keyring, Plan};
 use crate::bibeam::node::{self, Node};
-use crate::store::Draft;
 
 impl Exit {
     /// A coordinator whose settings have changed is started again, which disturbs no tunnel.
@@ -18,7 +17,12 @@ impl Exit {
         let keyring = role.map(|role| Keyring::open(role, store)).transpose()?;
         let own_node = config.node.as_ref().map(|_| node::identity(store)).transpose()?;
         let duty = office
-            .duty("coordinator", role.map(|role| role.listen), store.fleet(), self.is_draining)
+            .duty(
+                "coordinator",
+                role.map(|role| role.listen),
+                store.fleet(),
+                self.membership.is_leaving,
+            )
             .await;
         let plan = match (&duty, role.cloned().zip(keyring)) {
             (Duty::Run(term), Some((role, keyring))) => {
@@ -48,7 +52,7 @@ impl Exit {
                 Some(node) => node,
                 none => none.insert(Node::open(store)?),
             };
-            match self.is_draining {
+            match self.membership.is_leaving {
                 true => node.leave().await,
                 false => node.configure(role, config, &self.book, store, &self.followers)?,
             }
@@ -69,12 +73,8 @@ impl Exit {
 
     pub(super) async fn handle_invites(&self, request: InviteRequest) -> api::Answer {
         let desk = Desk::open(&self.config, &self.store)?;
-        if let Some(fleet) = self.store.fleet() {
-            return fleet.retry(|| {
-                let mut draft = Draft::new(&self.store);
-                let answer = desk.clone().handle(&request, &mut draft)?;
-                draft.commit().map(|()| answer)
-            });
+        if self.store.fleet().is_some() {
+            return desk.handle_stored(&request, &self.store);
         }
         self.coordinator
             .as_ref()

@@ -21,6 +21,9 @@ use crate::runtime::once_free;
 use crate::wireguard::files;
 use crate::{admin, host};
 
+/// Those of the data plane's files that are to be replaced.
+pub type Files = Vec<(Resource, Vec<OwnedFd>)>;
+
 impl Exit {
     /// What is most likely to fail comes first, before anything has been changed.
     pub(super) async fn converge(&mut self) -> Result<()> {
@@ -96,6 +99,25 @@ impl Exit {
         let is_nodes = self.config.node.is_some() && !self.config.wireguard.is_present;
         let key = if is_nodes { "bibeam.node.listen" } else { "wireguard.listen" };
         open_port("UDP", listen, current, key, bind).map(Some)
+    }
+
+    /// `None` if the present ones will do, and an empty group if none is wanted.
+    pub(super) fn open_group(
+        &self,
+        resource: Resource,
+        wanted: Option<SocketAddr>,
+        key: &str,
+        bind: fn(SocketAddr, usize) -> io::Result<Vec<OwnedFd>>,
+    ) -> Result<Option<(Resource, Vec<OwnedFd>)>> {
+        let current = self.supervisor.state().address_of(resource);
+        let open = |listen| {
+            open_port("UDP", listen, current, key, |address| {
+                bind(address, self.supervisor.launch.shards)
+            })
+        };
+        (wanted != current)
+            .then(|| Ok((resource, wanted.map_or(Ok(Vec::new()), open)?)))
+            .transpose()
     }
 
     fn index(&self) -> Result<u32> {

@@ -20,14 +20,22 @@ const ROLES: &str = "live/role/";
 const BEACONS: &str = "live/role/beacon/";
 const NAMES: &str = "live/role/names/";
 
+#[derive(Default)]
 pub struct Membership {
+    /// With no fleet, every change is this process's own, and is taken up as it is made.
+    feeds: Option<Feeds>,
+    pub coordinator: Office,
+    pub registry: Office,
+    /// `penstock drain` is in force.
+    pub is_leaving: bool,
+    /// Something could not be taken up, and is tried again at the next tick.
+    pub is_behind: bool,
+}
+
+struct Feeds {
     peers: Feed,
     settings: Feed,
     roles: Feed,
-    pub coordinator: Office,
-    pub registry: Office,
-    /// Something could not be taken up, and is tried again at the next tick.
-    pub is_behind: bool,
 }
 
 pub enum News {
@@ -40,25 +48,27 @@ pub enum News {
 impl Membership {
     /// Call it before anything is read from the store.
     pub fn new(store: &Store) -> Self {
-        // With no fleet, every change is this process's own, and is taken up as it is made.
-        let follow =
-            |prefix| store.follow(if store.fleet().is_some() { prefix } else { store::etcd::LIVE });
-        let (coordinator, registry, is_behind) = Default::default();
-        let (peers, settings, roles) =
-            (follow(store::PEERS), follow(store::SETTINGS), follow(ROLES));
-        Self { peers, settings, roles, coordinator, registry, is_behind }
+        let feeds = store.fleet().map(|_| Feeds {
+            peers: store.follow(store::PEERS),
+            settings: store.follow(store::SETTINGS),
+            roles: store.follow(ROLES),
+        });
+        Self { feeds, ..Self::default() }
     }
 
     /// Dropping the future loses nothing.
     pub async fn next(&mut self) -> News {
+        let Some(Feeds { peers, settings, roles }) = &self.feeds else {
+            return std::future::pending().await;
+        };
         loop {
             return tokio::select! {
-                keys = self.peers.changed() => News::Peers(keys),
-                keys = self.settings.changed() => match keys == [store::NEXT_HOST] {
+                keys = peers.changed() => News::Peers(keys),
+                keys = settings.changed() => match keys == [store::NEXT_HOST] {
                     true => continue,
                     false => News::Settings,
                 },
-                _ = self.roles.changed() => News::Roles,
+                _ = roles.changed() => News::Roles,
                 Some(()) = Election::changed(self.coordinator.election.as_mut()) => News::Leader,
                 Some(()) = Election::changed(self.registry.election.as_mut()) => News::Leader,
             };
@@ -91,10 +101,8 @@ impl Exit {
     }
 
     pub(super) fn follow_peers(&mut self, keys: Vec<String>) -> Result<()> {
-        if self.store.fleet().is_none() {
-            return Ok(());
-        }
-        let changes = self.book.follow(keys, &self.membership.peers, &self.store)?;
+        let Some(feeds) = &self.membership.feeds else { return Ok(()) };
+        let changes = self.book.follow(keys, &feeds.peers, &self.store)?;
         let gone = changes.iter().filter_map(|change| match change {
             Change::RemovePeer(key) => Some((*key, 0)),
             _ => None,
@@ -150,9 +158,7 @@ impl Exit {
                 .into_iter()
                 .flat_map(|(_, names)| names)
                 .collect();
-            let registry = self.registry.as_mut().and_then(|registry| registry.tls.as_mut());
-            let coordinator = self.coordinator.as_mut().map(|coordinator| &mut coordinator.tls);
-            registry.into_iter().chain(coordinator).for_each(|tls| tls.cover(&names));
+            self.each_own_certificate(|tls, _| tls.cover(&names));
         }
         self.supervisor.apply(beacon.map(Change::Beacon));
         Ok(())
@@ -171,12 +177,9 @@ impl Exit {
         Ok(answer)
     }
 
-    pub(super) async fn set_draining(&mut self, is_draining: bool) -> Result<()> {
-        if std::mem::replace(&mut self.is_draining, is_draining) != is_draining {
-            tracing::info!(
-                "{}",
-                if is_draining { "moving work away" } else { "taking work again" }
-            );
+    pub(super) async fn set_leaving(&mut self, is_leaving: bool) -> Result<()> {
+        if std::mem::replace(&mut self.membership.is_leaving, is_leaving) != is_leaving {
+            tracing::info!("{}", if is_leaving { "moving work away" } else { "taking work again" });
         }
         self.converge().await
     }

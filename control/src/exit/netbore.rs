@@ -11,13 +11,13 @@ impl Exit {
     /// New settings disturb no tunnel and no call. The records outlast the role.
     pub(super) async fn converge_netbore(&mut self) -> Result<()> {
         let (store, supervisor) = (&self.store, &mut self.supervisor);
-        let is_draining = self.is_draining;
+        let is_leaving = self.membership.is_leaving;
         match (&mut self.netbore, &self.config.netbore) {
             (Some(running), Some(role)) => {
-                running.configure(role, is_draining, store, supervisor)?
+                running.configure(role, is_leaving, store, supervisor)?
             }
             (None, Some(role)) => {
-                self.netbore = Some(Netbore::start(role, is_draining, store, supervisor)?);
+                self.netbore = Some(Netbore::start(role, is_leaving, store, supervisor)?);
             }
             (_, None) => self.retire_netbore().await,
         }

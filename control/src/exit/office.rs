@@ -28,14 +28,14 @@ impl Office {
         role: &str,
         listen: Option<SocketAddr>,
         fleet: Option<&Fleet>,
-        is_draining: bool,
+        is_leaving: bool,
     ) -> Duty {
         let address = fleet.zip(listen).map(|(fleet, listen)| fleet.advertise(listen));
         self.election.take_if(|election| Some(election.address) != address);
         if let (None, Some((fleet, address))) = (&self.election, fleet.zip(address)) {
-            self.election = Some(Election::enter(fleet, role, address, is_draining).await);
+            self.election = Some(Election::enter(fleet, role, address, is_leaving).await);
         }
-        self.election.iter().for_each(|election| election.set_reluctant(is_draining));
+        self.election.iter().for_each(|election| election.set_reluctant(is_leaving));
         let duty = match self.election.as_mut().map(Election::leader) {
             None if listen.is_none() => Duty::None,
             None => Duty::Run(None),

@@ -1,7 +1,6 @@
 //! The Pilot roles of a running appliance.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
@@ -9,15 +8,12 @@ use anyhow::{Result, anyhow};
 use penstock_link::Resource;
 
 use super::Exit;
+use super::converge::Files;
 use super::office::Duty;
-use crate::host::ports::open_port;
 use crate::pilot::node::Node;
 use crate::pilot::registry::{self, Registry};
 use crate::pilot::{bind_beacon, bind_node};
 use crate::socket_file;
-
-/// Those of the data plane's files that are to be replaced.
-pub type Files = Vec<(Resource, Vec<OwnedFd>)>;
 
 pub fn remove_driver_socket(listeners: &[OwnedFd]) {
     listeners
@@ -45,24 +41,6 @@ impl Exit {
             self.open_driver_socket()?.map(|listener| (Resource::DriverListener, listener)),
         ];
         Ok(files.into_iter().flatten().collect())
-    }
-
-    pub(super) fn open_group(
-        &self,
-        resource: Resource,
-        wanted: Option<SocketAddr>,
-        key: &str,
-        bind: fn(SocketAddr, usize) -> io::Result<Vec<OwnedFd>>,
-    ) -> Result<Option<(Resource, Vec<OwnedFd>)>> {
-        let current = self.supervisor.state().address_of(resource);
-        let open = |listen| {
-            open_port("UDP", listen, current, key, |address| {
-                bind(address, self.supervisor.launch.shards)
-            })
-        };
-        (wanted != current)
-            .then(|| Ok((resource, wanted.map_or(Ok(Vec::new()), open)?)))
-            .transpose()
     }
 
     fn open_driver_socket(&self) -> Result<Option<Vec<OwnedFd>>> {
@@ -151,8 +129,9 @@ impl Exit {
     pub(super) async fn converge_registry(&mut self) -> Result<()> {
         let (role, fleet, office) =
             (self.config.registry.as_ref(), self.store.fleet(), &mut self.membership.registry);
-        let duty =
-            office.duty("registry", role.map(|role| role.listen), fleet, self.is_draining).await;
+        let duty = office
+            .duty("registry", role.map(|role| role.listen), fleet, self.membership.is_leaving)
+            .await;
         let fits =
             |own: &Registry| matches!(&duty, Duty::Run(term) if own.fits(&self.config, term));
         if let Some(old) = self.registry.take_if(|own| !fits(own)) {

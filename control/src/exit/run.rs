@@ -53,7 +53,6 @@ pub(super) struct Plan {
     pub book: Book,
     pub fleet: Option<Fleet>,
     pub membership: Membership,
-    pub is_draining: bool,
     pub egress: Option<ExitEgress>,
     pub shards: usize,
     pub started: Instant,
@@ -103,17 +102,7 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
     loop {
         let ((followers, reports), (waiting, notices)) =
             (runtime::calls(), mpsc::channel(MAX_NOTICES));
-        let Plan {
-            config,
-            book,
-            fleet,
-            membership,
-            is_draining,
-            egress,
-            shards,
-            started,
-            restarts,
-        } = plan;
+        let Plan { config, book, fleet, membership, egress, shards, started, restarts } = plan;
         let socket = Some(data_plane_socket(&config.state_dir));
         let mut exit = Exit {
             supervisor: Supervisor::new(Launch { shards, processor: config.processor, socket }),
@@ -142,7 +131,6 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
             config,
             store: store.within(fleet),
             membership,
-            is_draining,
         };
         exit.supervisor.restarts = restarts;
         exit.begin(estate.take(), std::mem::take(&mut callers)).await?;
@@ -249,7 +237,6 @@ fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<E
         egress: config.is_exit().then(|| config.wireguard.egress.or(egress).unwrap_or(usual)),
         shards: shards.or(config.shards).unwrap_or_else(config::default_shards),
         membership: Membership::new(&store),
-        is_draining: false,
         fleet,
         book: Book::open(&mut config, &store, true)?,
         started: Instant::now(),

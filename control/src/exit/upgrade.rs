@@ -70,23 +70,11 @@ impl Exit {
         self.stop_netbore().await;
         let (estate, data_plane) = self.supervisor.bequeath(drain);
         self.membership.resign();
-        let Self {
-            config, book, store, membership, is_draining, egress, started, supervisor, ..
-        } = self;
+        let Self { config, book, store, membership, egress, started, supervisor, .. } = self;
         let fleet = store.fleet().cloned();
         let (shards, restarts) = (supervisor.launch.shards, supervisor.restarts);
         (
-            Plan {
-                config,
-                book,
-                fleet,
-                membership,
-                is_draining,
-                egress,
-                shards,
-                started,
-                restarts,
-            },
+            Plan { config, book, fleet, membership, egress, shards, started, restarts },
             estate,
             data_plane,
         )

@@ -10,10 +10,10 @@ use penstock_ring::tcp;
 use penstock_tls::Identity;
 
 use super::Exit;
-use super::pilot::Files;
+use super::converge::Files;
 use crate::acme::Certifier;
 use crate::api::{HalfTunnelClientStatus, HalfTunnelServerStatus};
-use crate::config::{Mount, TlsFiles};
+use crate::config::{Config, Mount, TlsFiles};
 use crate::host::ports::open_port;
 use crate::runtime::once_free;
 use crate::tls;
@@ -106,9 +106,7 @@ impl Exit {
 
     pub(super) fn push_web(&mut self, listeners: Files) {
         self.web.certifier.start(&self.config);
-        let registry = self.registry.as_mut().and_then(|registry| registry.tls.as_mut());
-        let coordinator = self.coordinator.as_mut().map(|coordinator| &mut coordinator.tls);
-        registry.into_iter().chain(coordinator).for_each(|tls| tls.follow(&self.config));
+        self.each_own_certificate(tls::Server::follow);
         self.push_sites();
         let (server, client) =
             (self.config.half_tunnel_server.clone(), self.config.half_tunnel_client.clone());
@@ -117,6 +115,13 @@ impl Exit {
             Change::HalfTunnelClient(client.map(Box::new)),
         ]);
         listeners.into_iter().for_each(|(resource, files)| self.supervisor.attach(resource, files));
+    }
+
+    /// Those of the roles whose TLS ends in control.
+    pub(super) fn each_own_certificate(&mut self, visit: impl Fn(&mut tls::Server, &Config)) {
+        let registry = self.registry.as_mut().and_then(|registry| registry.tls.as_mut());
+        let coordinator = self.coordinator.as_mut().map(|coordinator| &mut coordinator.tls);
+        registry.into_iter().chain(coordinator).for_each(|tls| visit(tls, &self.config));
     }
 
     fn push_sites(&mut self) {
@@ -153,6 +158,7 @@ impl Exit {
     }
 
     pub(super) fn tick_web(&mut self) {
+        self.each_own_certificate(|tls, _| _ = tls.refresh());
         if self
             .web
             .certificates

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use penstock_netbore::name;
 use serde::{Deserialize, Serialize};
 
-use super::book::{Book, Owner, Turn};
+use super::book::{Book, Owner, TUNNELS, Tunnel, Turn};
 use super::refusal::Refusal;
 use super::{RANDOM_ID_LEN, random_text, timestamp};
 use crate::api::{self, CredentialRequest, CredentialStatus, NewCredential};
@@ -17,6 +17,8 @@ use crate::store::{Draft, Records};
 const CREDENTIALS: &str = "netbore/credential/";
 /// The id of the credential that a name is kept for.
 const KEPT: &str = "netbore/kept/";
+/// By a credential's id, and changed with each new tunnel of its own.
+const STAMPS: &str = "netbore/stamp/";
 const MAX_NAMES: usize = 256;
 
 #[derive(Serialize, Deserialize)]
@@ -64,10 +66,17 @@ pub fn keeper_of(name: &str, turn: &mut Turn<'_>) -> Result<Option<Owner>> {
     Ok(turn.draft.get(&format!("{KEPT}{name}"))?.map(Owner::Credential))
 }
 
+/// So that an edge which is removing the credential, and has not seen this tunnel, starts again.
+pub fn note_tunnel(owner: &Owner, turn: &mut Turn<'_>) {
+    if let Owner::Credential(id) = owner {
+        turn.draft.put(format!("{STAMPS}{id}"), &random_text(RANDOM_ID_LEN));
+    }
+}
+
 /// For when no edge is running.
 pub fn handle_stored(request: &CredentialRequest, records: &dyn Records) -> api::Answer {
     let mut turn = Turn::new(Draft::new(records), penstock_ring::now().unix);
-    let answer = handle(request, &mut Book::load(&mut turn)?, &mut turn)?;
+    let answer = handle(request, &mut Book::load(None, &mut turn)?, &mut turn)?;
     turn.draft.commit().map(|()| answer)
 }
 
@@ -124,7 +133,12 @@ fn remove(id: &str, book: &mut Book, turn: &mut Turn<'_>) -> Result<CredentialSt
     turn.draft.delete(format!("{CREDENTIALS}{id}"));
     removed.names.iter().for_each(|name| turn.draft.delete(format!("{KEPT}{name}")));
     let owner = Owner::Credential(id.to_owned());
-    for name in book.names_of(&owner) {
+    turn.draft.get::<String>(&format!("{STAMPS}{id}"))?;
+    turn.draft.delete(format!("{STAMPS}{id}"));
+    // The book may be behind the store, and is ahead of it by this turn.
+    let stored = turn.draft.scan::<Tunnel>(TUNNELS)?.into_iter();
+    let stored = stored.filter(|(_, tunnel)| tunnel.owner == owner).map(|(name, _)| name);
+    for name in stored.chain(book.names_of(&owner)) {
         book.refresh(&name, turn)?;
         if book.get(&name).is_some_and(|tunnel| tunnel.owner == owner) {
             book.remove(&name, turn);

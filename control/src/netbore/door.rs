@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::response::IntoResponse;
-use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use penstock_primitives::Seats;
 use penstock_sandbox::hatch;
@@ -20,14 +19,14 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::refusal::Refusal;
-use super::routes::{self, Api, READ_TIMEOUT};
+use super::routes::{self, Api};
 use crate::runtime::Task;
+use crate::visitors::json_api::{self, READ_TIMEOUT};
 
 /// Beyond this a connection is closed. One over its source's share is told to try again.
 const MAX_CONNECTIONS: usize = 8192;
 const MAX_PER_SOURCE: usize = 1024;
 const MAX_PROXY_LINE_LEN: u64 = 107;
-const MAX_HEAD_LEN: usize = 16 << 10;
 /// Ends a connection whose client has stopped reading.
 const LIFETIME: Duration = Duration::from_secs(60);
 /// Closing on a request that is still coming could cost its sender the answer.
@@ -79,13 +78,7 @@ impl Door {
             request.extensions_mut().insert((self.api.borrow().clone(), visitor));
             routes.call(request)
         });
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(READ_TIMEOUT)
-            .max_buf_size(MAX_HEAD_LEN)
-            .keep_alive(false)
-            .serve_connection(TokioIo::new(&mut stream), service);
-        let _ = connection.await;
+        let _ = json_api::server(false).serve_connection(TokioIo::new(&mut stream), service).await;
         let (mut rest, mut sink) = (stream.take(MAX_LINGER_LEN), tokio::io::sink());
         timeout(LINGER, tokio::io::copy(&mut rest, &mut sink)).await.ok().map(drop)
     }

@@ -1,5 +1,6 @@
 //! The book on its thread, and the line from there to the data plane.
 
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::book::{Book, TUNNELS, Turn};
 use super::refusal::Refusal;
-use crate::store::{self, Feed, Keeper, Records, Store};
+use crate::store::{self, Feed, Fleet, Keeper, Store};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Records that are looked at in one turn, which bounds how long calls wait for a sweep.
@@ -43,12 +44,13 @@ pub struct Engine {
 impl Engine {
     /// The first errand has every stored reservation.
     pub fn start(
-        records: Box<dyn Records>,
+        store: &Store,
     ) -> Result<(Arc<Self>, mpsc::UnboundedReceiver<Errand>, JoinHandle<()>)> {
         let ((errands, inbox), (report, reserved_names)) =
             (mpsc::unbounded_channel(), watch::channel(None));
-        let keeper = BookKeeper { errands: errands.clone(), report, book: None };
-        let (thread, handle) = store::Engine::start(keeper, records)?;
+        let here = store.fleet().map(Fleet::address);
+        let keeper = BookKeeper { errands: errands.clone(), report, here, book: None };
+        let (thread, handle) = store::Engine::start(keeper, Box::new(store.clone()))?;
         Ok((Arc::new(Self { thread, errands, reserved_names }), inbox, handle))
     }
 
@@ -179,6 +181,7 @@ impl Engine {
 struct BookKeeper {
     errands: mpsc::UnboundedSender<Errand>,
     report: watch::Sender<Option<usize>>,
+    here: Option<IpAddr>,
     /// It outlives a turn that fails, which is routine in a fleet: only that turn's names are
     /// read again.
     book: Option<Arc<Mutex<Book>>>,
@@ -196,7 +199,9 @@ impl Keeper for BookKeeper {
     fn load(&mut self, turn: &mut Turn<'_>) -> Result<Self::Machine> {
         match &self.book {
             Some(book) => lock(book).recover(turn).map(|()| book.clone()),
-            None => Ok(self.book.insert(Arc::new(Mutex::new(Book::load(turn)?))).clone()),
+            None => {
+                Ok(self.book.insert(Arc::new(Mutex::new(Book::load(self.here, turn)?))).clone())
+            }
         }
     }
 

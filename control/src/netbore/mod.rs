@@ -51,7 +51,7 @@ pub struct Netbore {
     errands: mpsc::UnboundedReceiver<Errand>,
     key_set: Option<KeySet>,
     directory: Option<Directory>,
-    is_draining: bool,
+    is_leaving: bool,
     pub hatch: OwnedFd,
     door: Task,
     clock: Task,
@@ -62,13 +62,13 @@ pub struct Netbore {
 impl Netbore {
     pub fn start(
         role: &config::Netbore,
-        is_draining: bool,
+        is_leaving: bool,
         store: &Store,
         supervisor: &mut Supervisor,
     ) -> Result<Self> {
         // Before the book is read, so that no change falls between.
         let feed = store.fleet().map(|_| store.follow(book::TUNNELS));
-        let (engine, errands, thread) = Engine::start(Box::new(store.clone()))?;
+        let (engine, errands, thread) = Engine::start(store)?;
         let api = watch::Sender::new(Arc::new(Api::new(role, store, engine.clone())?));
         // After an upgrade, calls that came meanwhile are waiting in the old one.
         let (hatch, file) =
@@ -85,14 +85,14 @@ impl Netbore {
             errands,
             key_set: None,
             directory: None,
-            is_draining,
+            is_leaving,
             hatch,
             door,
             clock,
             follower,
             thread,
         };
-        netbore.configure(role, is_draining, store, supervisor)?;
+        netbore.configure(role, is_leaving, store, supervisor)?;
         // The stored names must be in the first snapshot, or a surviving data plane drops them.
         netbore.run_waiting_errands(supervisor);
         supervisor.attach(Resource::ControlDoor, vec![file]);
@@ -102,7 +102,7 @@ impl Netbore {
     pub fn configure(
         &mut self,
         role: &config::Netbore,
-        is_draining: bool,
+        is_leaving: bool,
         store: &Store,
         supervisor: &mut Supervisor,
     ) -> Result<()> {
@@ -117,7 +117,7 @@ impl Netbore {
             self.leave_fleet();
             self.directory = Directory::open(role.listen, store, supervisor)?;
         }
-        self.is_draining = is_draining;
+        self.is_leaving = is_leaving;
         self.push_settings(supervisor);
         Ok(())
     }
@@ -137,9 +137,9 @@ impl Netbore {
         let mut keys = vec![api.signer.key.clone()];
         keys.extend_from_slice(&api.role.settings.keys);
         keys.extend(self.key_set.iter().flat_map(KeySet::keys));
-        let (fleet, is_draining) =
-            (self.directory.as_ref().map(Directory::fleet), self.is_draining);
-        let settings = Settings { keys, fleet, is_draining, ..api.role.settings.clone() };
+        let fleet = self.directory.as_ref().map(Directory::fleet);
+        let settings =
+            Settings { keys, fleet, is_draining: self.is_leaving, ..api.role.settings.clone() };
         supervisor.apply([Change::Netbore(Some(Box::new(settings)))]);
     }
 

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use axum::Json;
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
+
+use crate::visitors::json_api;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
@@ -71,10 +72,7 @@ impl From<anyhow::Error> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let retry = self.retry_after.map(|wait| [(header::RETRY_AFTER, wait.as_secs())]);
-        let challenge = (self.status == StatusCode::UNAUTHORIZED)
-            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        let body = Json(json!({ "code": self.code, "message": self.message }));
-        (self.status, retry, challenge, body).into_response()
+        let body = json!({ "code": self.code, "message": self.message });
+        json_api::refusal(self.status, self.retry_after, body)
     }
 }

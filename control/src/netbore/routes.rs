@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::extract::{FromRequest, Request};
@@ -19,7 +18,6 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
 
 use super::book::{Create, Proof, Quota};
 use super::credentials::Manager;
@@ -29,6 +27,7 @@ use super::tokens::{MANAGEMENT_SECS, Signer};
 use super::{keys, timestamp};
 use crate::config::{self, values::HostPort};
 use crate::store::Store;
+use crate::visitors::json_api::{self, BadBody};
 use crate::visitors::{Limiter, source_of};
 
 pub const API_PATHS: [&str; 5] = [
@@ -38,8 +37,6 @@ pub const API_PATHS: [&str; 5] = [
     "/auth/token",
     "/.well-known/jwks.json",
 ];
-/// For a request's head, and again for its body.
-pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BODY_LEN: usize = 16 << 10;
 const RECREATE_SECS: RangeInclusive<i64> = 60..=86_400;
 const USUAL_RECREATE_SECS: i64 = 3600;
@@ -117,10 +114,12 @@ impl FromRequest<()> for Call {
         let (mut head, body) = request.into_parts();
         let (api, visitor) = head.extensions.remove().context("a call passed by the door")?;
         let refusal = |status, why| Refusal::new(status, "bad-request", why);
-        let body = timeout(READ_TIMEOUT, axum::body::to_bytes(body, MAX_BODY_LEN))
-            .await
-            .or(Err(refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long")))?
-            .or(Err(refusal(StatusCode::BAD_REQUEST, "the body is cut off, or over 16 KiB")))?;
+        let body = json_api::read_body(body, MAX_BODY_LEN).await.map_err(|fault| match fault {
+            BadBody::Late => refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long"),
+            BadBody::TooLong => {
+                refusal(StatusCode::BAD_REQUEST, "the body is cut off, or over 16 KiB")
+            }
+        })?;
         Ok(Self { api, visitor, headers: head.headers, body })
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Draft, Records};
+use super::{Conflict, Draft, Records};
 
 const QUEUE: usize = 1024;
 /// Bounds how long the first call of a batch waits for the last.
@@ -96,13 +96,18 @@ struct Worker<K: Keeper> {
 
 impl<K: Keeper> Worker<K> {
     fn run(mut self, mut inbox: mpsc::Receiver<Option<Job<K>>>) {
-        let mut batch = Vec::new();
+        let (mut batch, mut is_serving) = (Vec::new(), self.machine.is_some());
         while inbox.blocking_recv_many(&mut batch, BATCH) > 0 {
             let Some(jobs) = batch.drain(..).collect() else { return };
-            let was_serving = self.machine.is_some();
-            if let (Err(error), true) = (self.run_batch(jobs), was_serving) {
-                tracing::error!("the {} is not serving: {error:#}", K::NAME);
-                self.keeper.failed();
+            match self.run_batch(jobs) {
+                Ok(()) => is_serving = true,
+                // Another member was quicker, which is no fault of the store's.
+                Err(error) if error.is::<Conflict>() || !is_serving => {}
+                Err(error) => {
+                    tracing::error!("the {} is not serving: {error:#}", K::NAME);
+                    self.keeper.failed();
+                    is_serving = false;
+                }
             }
         }
     }

@@ -41,6 +41,8 @@ pub const SETTINGS: &str = "setting/";
 pub const PEERS: &str = "wireguard/peer/";
 pub const NEXT_HOST: &str = "setting/wireguard.next_host";
 const PRIVATE_KEY: &str = "wireguard.private_key";
+/// A try fails only because another member's has succeeded.
+const MAX_TRIES: usize = 64;
 /// Keys that begin so are never in etcd.
 const OWN: [&str; 4] =
     [embedded::FORMAT_KEY, "setting/bibeam.identity_key", "bibeam/node/", "pilot-node/"];
@@ -101,6 +103,19 @@ impl Store {
 
     pub fn follow(&self, prefix: &str) -> Feed {
         self.feeds.open(prefix)
+    }
+
+    /// Makes a change that begins from every member's last, and again while another's comes first.
+    pub fn change<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
+        let Some(fleet) = &self.fleet else { return change() };
+        let mut attempt = || fleet.sync().and_then(|()| change());
+        for _ in 1..MAX_TRIES {
+            match attempt() {
+                Err(error) if error.is::<Conflict>() => {}
+                outcome => return outcome,
+            }
+        }
+        attempt()
     }
 
     /// Made on first use.

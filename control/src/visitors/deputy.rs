@@ -20,6 +20,8 @@ use crate::store::Fleet;
 
 const INTRODUCTION: u8 = 0xff;
 const PATIENCE: Duration = Duration::from_secs(5);
+/// In a rush, a connection waits in the leader's queue, and giving up would only send it to the back.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Most connections are idle event sockets.
 const BUFFER_LEN: usize = 2048;
 /// The leader times visitors out, so this is only for one that has been cut off.
@@ -70,7 +72,7 @@ async fn pass(
     leader: SocketAddr,
     fleet: Fleet,
 ) -> Result<()> {
-    let mut far = timeout(PATIENCE, introduce(visitor.address, leader, &fleet)).await??;
+    let mut far = timeout(QUEUE_TIMEOUT, introduce(visitor.address, leader, &fleet)).await??;
     SockRef::from(&far).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     let (mut from_visitor, mut to_visitor) = near.split();
     let (mut from_leader, mut to_leader) = far.split();
@@ -95,7 +97,7 @@ async fn introduce(visitor: IpAddr, leader: SocketAddr, fleet: &Fleet) -> Result
     let socket = if leader.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     // The leader knows members by their addresses.
     socket.bind((fleet.address(), 0).into()).context("store.address is not this host's")?;
-    let mut stream = socket.connect(leader).await?;
+    let mut stream = timeout(PATIENCE, socket.connect(leader)).await??;
     stream.set_nodelay(true)?;
     stream.write_u8(INTRODUCTION).await?;
     let challenge = stream.read_u128().await?.to_be_bytes();

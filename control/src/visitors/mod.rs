@@ -2,6 +2,7 @@
 
 mod deputy;
 mod http;
+pub mod json_api;
 mod limiter;
 
 use std::io;

@@ -41,6 +41,18 @@ impl Desk {
         Ok(Self { key: super::Keyring::open(coordinator, store)?.key, contact, warning })
     }
 
+    /// In a transaction of its own. A fleet's leader hears of a revocation from the store.
+    pub fn handle_stored(self, request: &InviteRequest, store: &Store) -> api::Answer {
+        if let InviteRequest::List = request {
+            return self.handle(request, &mut Draft::new(store));
+        }
+        store.change(|| {
+            let mut draft = Draft::new(store);
+            let answer = self.clone().handle(request, &mut draft)?;
+            draft.commit().map(|()| answer)
+        })
+    }
+
     /// The answer holds only once the draft is committed.
     pub fn handle(self, request: &InviteRequest, draft: &mut Draft<'_>) -> api::Answer {
         Ok(match request {

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use penstock_bibeam::stun;
 use socket2::Type;
@@ -19,6 +18,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::runtime::once_free;
+use crate::visitors::json_api::{self, READ_TIMEOUT};
 use crate::visitors::{Door, Limiter, Visitor, open, source_of};
 
 /// Connections that are not event sockets. More wait in the kernel's queue.
@@ -29,12 +29,9 @@ const MAX_FRESH: usize = 384;
 const FRESH_FOR: Duration = Duration::from_secs(2);
 /// Of both kinds, from one IPv4 address or IPv6 /64.
 pub const MAX_PER_SOURCE: usize = 256;
-/// For the handshake, for a request's head, and between requests.
-const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// Ends a connection whose client has stopped reading.
 const LIFETIME: Duration = Duration::from_secs(120);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
-const MAX_HEAD_LEN: usize = 16 << 10;
 
 pub fn bind_stun(address: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(once_free(|| open(address, Type::DGRAM))?.into())
@@ -76,12 +73,7 @@ async fn converse(
         request.extensions_mut().insert(visitor.clone());
         routes.call(request)
     });
-    let connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(READ_TIMEOUT)
-        .max_buf_size(MAX_HEAD_LEN)
-        .keep_alive(keep_alive)
-        .serve_connection(TokioIo::new(stream), service);
+    let connection = json_api::server(keep_alive).serve_connection(TokioIo::new(stream), service);
     let mut connection = std::pin::pin!(connection.with_upgrades());
     if timeout(LIFETIME / 2, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();

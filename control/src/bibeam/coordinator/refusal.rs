@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use axum::Json;
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use penstock_bibeam::{ApiError, Code};
+
+use crate::visitors::json_api;
 
 /// A pending match has already been held, so the client may come straight back.
 const RETRY_MATCH: Duration = Duration::from_secs(2);
@@ -38,10 +39,7 @@ impl From<ApiError> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let retry = self.retry_after.map(|wait| [(header::RETRY_AFTER, wait.as_secs())]);
-        let challenge = (self.status == StatusCode::UNAUTHORIZED)
-            .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, retry, challenge, axum::Extension(self.error.code), Json(self.error))
-            .into_response()
+        let code = axum::Extension(self.error.code);
+        (code, json_api::refusal(self.status, self.retry_after, self.error)).into_response()
     }
 }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Body, Bytes};
 use axum::extract::ws::rejection::WebSocketUpgradeRejection;
 use axum::extract::{State, WebSocketUpgrade};
 use axum::http::{HeaderMap, StatusCode, header};
@@ -21,7 +21,7 @@ use penstock_bibeam::token::{self, TokenError, Verified};
 use penstock_bibeam::{Code, Id, Moment};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::engine::Engine;
 use super::pool::{Applicant, Placed, Settings};
@@ -29,11 +29,11 @@ use super::refusal::Refusal;
 use super::socket::{self, Holder};
 use crate::bibeam::now;
 use crate::config::RateLimits;
+use crate::visitors::json_api::{self, BadBody};
 use crate::visitors::{Limiter, Visitor, source_of};
 
 /// A registration with everything in it has under 1 KiB.
 const MAX_BODY_LEN: usize = 8 << 10;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 const HOLD: Duration = Duration::from_secs(10);
 /// How long a match waits for its nodes to confirm the grant.
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -295,21 +295,16 @@ async fn readiness(State(api): Shared) -> (StatusCode, &'static str) {
     }
 }
 
-/// A body that announces too great a length is refused before any of it is read.
 async fn read(body: Body) -> Answer<Bytes> {
-    let too_large = || {
-        Refusal::unreadable(
+    json_api::read_body(body, MAX_BODY_LEN).await.map_err(|fault| match fault {
+        BadBody::Late => {
+            Refusal::unreadable(StatusCode::REQUEST_TIMEOUT, "the body did not arrive")
+        }
+        BadBody::TooLong => Refusal::unreadable(
             StatusCode::PAYLOAD_TOO_LARGE,
             "a body is complete, and has at most 8 KiB",
-        )
-    };
-    if body.size_hint().lower() > MAX_BODY_LEN as u64 {
-        return Err(too_large());
-    }
-    let bytes = timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY_LEN)).await;
-    bytes
-        .map_err(|_| Refusal::unreadable(StatusCode::REQUEST_TIMEOUT, "the body did not arrive"))?
-        .map_err(|_| too_large())
+        ),
+    })
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Answer<T> {

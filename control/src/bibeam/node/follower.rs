@@ -9,17 +9,21 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use penstock_bibeam::messages::{Event, Lease};
-use penstock_bibeam::{Chain, Id};
+use penstock_bibeam::{Chain, Code, Id};
 use penstock_primitives::is_reserved;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::vetting::{Granted, Known, Refusals, Vetter};
-use crate::bibeam::{Backoff, Events, Member, Offer, now};
+use crate::bibeam::{Backoff, Events, Failure, Member, Offer, now};
 use crate::config::values::HostPort;
 use crate::runtime::Caller;
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
+/// The longest wait between tries in the first minute of an outage. A fleet has a new leader by
+/// then, which can give a dead exit's clients only to the nodes that have come to it.
+const EAGER_WAIT: Duration = Duration::from_secs(2);
+const EAGER_FOR: Duration = Duration::from_secs(60);
 
 /// What a follower tells the main thread, which answers once it has acted on it.
 pub struct Report {
@@ -55,15 +59,19 @@ pub struct Follower {
 
 impl Follower {
     pub async fn run(self) {
-        let mut backoff = Backoff::default();
+        let (mut backoff, mut lost) = (Backoff::default(), Instant::now());
         loop {
             let start = Instant::now();
             let Err(error) = self.follow().await;
             self.report(News::Lost(format!("{error:#}"))).await;
             if start.elapsed() > 3 * HEARTBEAT {
-                backoff = Backoff::default();
+                (backoff, lost) = (Backoff::default(), Instant::now());
             }
-            sleep(backoff.next_wait()).await;
+            let code = error.downcast_ref().and_then(Failure::code);
+            let is_eager =
+                matches!(code, None | Some(Code::Internal)) && lost.elapsed() < EAGER_FOR;
+            let wait = backoff.next_wait();
+            sleep(if is_eager { wait.min(EAGER_WAIT) } else { wait }).await;
         }
     }
 

@@ -105,6 +105,14 @@ impl Book {
         }
         self.refresh(&name, turn)?;
         self.review(&name, call.standing.as_ref(), turn);
+        // Only a silent edge keeps such a record, and that must not lock out the agent that it had.
+        let is_orphan = |own: &Tunnel| {
+            turn.now.as_secs() > own.kept_until()
+                && !call.standing.as_ref().is_some_and(|standing| standing.is_held)
+        };
+        if self.get(&name).is_some_and(|own| own.owner == owner && is_orphan(own)) {
+            self.remove(&name, turn);
+        }
         match self.get(&name) {
             // Many people can be behind one address, so that proves nothing.
             Some(own) if own.owner == owner && matches!(owner, Owner::Credential(_)) => {
@@ -121,6 +129,7 @@ impl Book {
         } else if self.count() >= call.quota.total {
             return Err(full("this edge has no room for another tunnel"));
         }
+        credentials::note_tunnel(&owner, turn);
         let tunnel = Tunnel {
             // It is no valid name, so a token for a name is never taken as one for this tunnel.
             id: format!("t_{}", random_text(RANDOM_ID_LEN)),
@@ -131,6 +140,7 @@ impl Book {
             recreate_expires_at: 0,
             retry: None,
             has_connected: false,
+            served_by: None,
         };
         Ok((name, tunnel))
     }

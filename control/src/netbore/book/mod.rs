@@ -6,6 +6,7 @@
 mod calls;
 
 use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ pub const TUNNELS: &str = "netbore/tunnel/";
 /// departure brings that forward, so the long wait only makes up for a lost notice.
 const REVIEW_ACTIVE_SECS: u64 = 3600;
 const REVIEW_DOWN_SECS: u64 = 5;
+/// How long a name is kept for an agent whose edge has fallen silent, and may still be serving it.
+const SILENT_EDGE_SECS: u64 = 86_400;
 
 pub type Turn<'a> = store::Turn<'a, Vec<Change>>;
 
@@ -47,6 +50,9 @@ pub struct Tunnel {
     /// A hash of the token and the `Idempotency-Key` that it was last recreated with.
     pub retry: Option<String>,
     pub has_connected: bool,
+    /// In a fleet, the edge that has its agent, and when that last said so.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub served_by: Option<(IpAddr, u64)>,
 }
 
 impl Tunnel {
@@ -74,6 +80,8 @@ struct Entry {
 
 #[derive(Default)]
 pub struct Book {
+    /// This edge, in a fleet.
+    here: Option<IpAddr>,
     entries: HashMap<Arc<str>, Entry>,
     by_id: HashMap<String, Arc<str>>,
     by_owner: HashMap<Owner, BTreeSet<Arc<str>>>,
@@ -83,8 +91,8 @@ pub struct Book {
 }
 
 impl Book {
-    pub fn load(turn: &mut Turn<'_>) -> Result<Self> {
-        let mut book = Self::default();
+    pub fn load(here: Option<IpAddr>, turn: &mut Turn<'_>) -> Result<Self> {
+        let mut book = Self { here, ..Self::default() };
         for (name, tunnel) in turn.draft.scan::<Tunnel>(TUNNELS)? {
             turn.effects.push(Change::SetTunnel(name.clone(), Some(tunnel.reservation())));
             book.index(&name, tunnel);
@@ -153,34 +161,50 @@ impl Book {
             return self.reschedule(name, turn.now.as_secs() + REVIEW_DOWN_SECS);
         };
         let (standing, now) = (standing.filter(|own| own.id == tunnel.id), turn.now.as_secs());
-        if standing.is_some_and(|own| own.state != State::Pending) {
-            self.mark_connected(name, turn);
-        }
-        match standing {
-            _ if self.get(name).is_some_and(|tunnel| now <= tunnel.kept_until()) => {}
+        let mut tunnel = tunnel.clone();
+        tunnel.has_connected |= standing.is_some_and(|own| own.state != State::Pending);
+        let (here, elsewhere) = match tunnel.served_by {
+            Some((edge, _)) if Some(edge) == self.here => (Some(edge), None),
+            other => (None, other.filter(|_| self.here.is_some())),
+        };
+        let silent_until =
+            elsewhere.map(|(_, said)| said.max(tunnel.kept_until()) + SILENT_EDGE_SECS);
+        let due = match standing {
+            _ if now <= tunnel.kept_until() => 0,
             Some(Standing { state: State::Active, .. }) => {
-                self.reschedule(name, now + REVIEW_ACTIVE_SECS);
+                // Not each time, or the news of this write would bring the next.
+                let is_stale = |(_, said): &(_, u64)| said + REVIEW_ACTIVE_SECS <= now;
+                if let Some(edge) = here.filter(|_| tunnel.served_by.iter().any(is_stale)) {
+                    tunnel.served_by = Some((edge, now));
+                }
+                now + REVIEW_ACTIVE_SECS
             }
-            Some(Standing { state: State::Down, is_held: true, .. }) => {
-                self.reschedule(name, now + REVIEW_DOWN_SECS);
-            }
-            _ => self.remove(name, turn),
-        }
+            Some(Standing { state: State::Down, is_held: true, .. }) => now + REVIEW_DOWN_SECS,
+            _ => match silent_until.filter(|until| now <= *until) {
+                Some(until) => until,
+                None => return self.remove(name, turn),
+            },
+        };
+        self.update(name, tunnel, due, turn);
     }
 
     pub fn record(&mut self, notice: &Notice, turn: &mut Turn<'_>) {
         let name = &notice.name;
         let tunnel = self.refresh(name, turn).ok().and(self.get(name));
-        if tunnel.is_some_and(|tunnel| tunnel.id == notice.id) {
-            self.mark_connected(name, turn);
-            self.reschedule(name, 0);
-        }
+        let Some(tunnel) = tunnel.filter(|tunnel| tunnel.id == notice.id) else { return };
+        let served_by = match notice.departure {
+            None => self.here.map(|here| (here, turn.now.as_secs())),
+            // It may have gone to another edge, which has said so already.
+            Some(_) => tunnel.served_by.filter(|(edge, _)| Some(*edge) != self.here),
+        };
+        self.update(name, Tunnel { has_connected: true, served_by, ..tunnel.clone() }, 0, turn);
     }
 
-    fn mark_connected(&mut self, name: &str, turn: &mut Turn<'_>) {
-        if let Some(tunnel) = self.get(name).filter(|tunnel| !tunnel.has_connected) {
-            self.put(name, Tunnel { has_connected: true, ..tunnel.clone() }, turn);
+    fn update(&mut self, name: &str, tunnel: Tunnel, due: u64, turn: &mut Turn<'_>) {
+        if self.get(name) != Some(&tunnel) {
+            self.put(name, tunnel, turn);
         }
+        self.reschedule(name, due);
     }
 
     /// Never to before its time is up.

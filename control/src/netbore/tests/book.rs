@@ -1,5 +1,6 @@
 //! The rules, on virtual time. Every step is committed, and then read again from the store.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use penstock_link::Change;
@@ -15,18 +16,19 @@ use crate::store::{Draft, Records, Store, Values};
 struct Desk {
     store: Store,
     now: u64,
+    here: Option<IpAddr>,
     _directory: TempDir,
 }
 
 impl Desk {
     fn new() -> Self {
         let (store, _directory) = super::new_store();
-        Self { store, now: 1000, _directory }
+        Self { store, now: 1000, here: None, _directory }
     }
 
     fn step<T>(&self, call: impl FnOnce(&mut Book, &mut Turn<'_>) -> T) -> T {
         let mut turn = Turn::new(Draft::new(&self.store), Duration::from_secs(self.now));
-        let outcome = call(&mut Book::load(&mut turn).unwrap(), &mut turn);
+        let outcome = call(&mut Book::load(self.here, &mut turn).unwrap(), &mut turn);
         turn.draft.commit().unwrap();
         outcome
     }
@@ -240,7 +242,7 @@ fn an_edge_whose_book_is_behind_decides_by_the_store() {
     let desk = Desk::new();
     let first = desk.create(call("app", NOBODY)).unwrap();
     let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
-    let [mut one, mut two] = [(); 2].map(|()| Book::load(&mut turn()).unwrap());
+    let [mut one, mut two] = [(); 2].map(|()| Book::load(None, &mut turn()).unwrap());
     desk.create(call("app", &holder(&first))).unwrap();
     desk.create(call("shop", NOBODY)).unwrap();
 
@@ -253,7 +255,7 @@ fn an_edge_whose_book_is_behind_decides_by_the_store() {
 fn of_two_edges_that_give_out_one_name_the_loser_takes_up_the_winners_tunnel() {
     let desk = Desk::new();
     let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
-    let (mut loser, mut lost) = (Book::load(&mut turn()).unwrap(), turn());
+    let (mut loser, mut lost) = (Book::load(None, &mut turn()).unwrap(), turn());
     loser.create(call("app", NOBODY), &mut lost).unwrap();
     loser.create(call("shop", NOBODY), &mut lost).unwrap();
     let won = desk.create(call("app", NOBODY)).unwrap();
@@ -274,6 +276,58 @@ fn names_that_were_loaded_in_a_turn_that_failed_still_reach_the_shards() {
     desk.create(call("app", NOBODY)).unwrap();
     let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
     let mut next = turn();
-    Book::load(&mut turn()).unwrap().recover(&mut next).unwrap();
+    Book::load(None, &mut turn()).unwrap().recover(&mut next).unwrap();
     assert!(matches!(&next.effects[..], [Change::SetTunnel(name, Some(_))] if name == "app"));
+}
+
+#[test]
+fn a_name_whose_edge_is_silent_is_kept_for_a_day_from_all_but_its_owner() {
+    const DAY: u64 = 86_400;
+    let (mut desk, [near, far]) = (Desk::new(), [1, 2].map(|it| Some([10, 0, 0, it].into())));
+    let tell = |desk: &mut Desk, edge, name: &str, departure: Option<&str>| {
+        desk.here = edge;
+        desk.step(|book, turn| {
+            let (id, departure) = (book.get(name).unwrap().id.clone(), departure.map(String::from));
+            book.record(&Notice { name: name.into(), id, departure }, turn);
+        });
+    };
+    let quota = Quota { total: 9, per_owner: 9 };
+    let ask = |name, who: &str| Create {
+        anonymous: Some(Owner::Anonymous(who.into())),
+        quota,
+        ..call(name, NOBODY)
+    };
+    let ids = ["cut", "back", "left", "lost"].map(|name| {
+        let id = desk.create(ask(name, "ann")).unwrap().id;
+        tell(&mut desk, near, name, None);
+        tell(&mut desk, far, name, None);
+        tell(&mut desk, near, name, Some("replaced"));
+        id
+    });
+    tell(&mut desk, far, "left", Some("closed"));
+    assert!(desk.keeps("cut", 9 * DAY, standing(&ids[0], State::Active, true)));
+    assert!(!desk.keeps("lost", 5000, None), "an edge knows its own agents");
+
+    desk.here = near;
+    assert!(!desk.keeps("left", 5000, None));
+    assert_eq!(desk.create(ask("back", "bob")), Err(Refusal::TAKEN));
+    assert_ne!(desk.create(ask("back", "ann")).unwrap().id, ids[1]);
+    assert!(desk.keeps("cut", 10 * DAY, None));
+    assert!(!desk.keeps("cut", 10 * DAY + 1, None));
+}
+
+#[test]
+fn a_tunnel_that_another_edge_creates_meanwhile_does_not_outlive_its_credential() {
+    let desk = Desk::new();
+    let (ann, remove) = (desk.manager("ann", &[]), CredentialRequest::Remove { id: "ann".into() });
+    let turn = || Turn::new(Draft::new(&desk.store), Duration::from_secs(desk.now));
+    let (mut behind, mut first) = (Book::load(None, &mut turn()).unwrap(), turn());
+    credentials::handle(&remove, &mut behind, &mut first).unwrap();
+    desk.create(call("shop", &ann)).unwrap();
+    assert!(first.draft.commit().is_err());
+
+    let mut second = turn();
+    credentials::handle(&remove, &mut behind, &mut second).unwrap();
+    second.draft.commit().unwrap();
+    assert_eq!(desk.store.scan("netbore/").unwrap(), []);
 }

@@ -37,7 +37,7 @@ impl Edge {
         let (store, directory) = super::new_store();
         let add = CredentialRequest::Add { id: "ann".into(), names: Vec::new() };
         let added: Value = serde_json::from_str(&handle_stored(&add, &store).unwrap()).unwrap();
-        let (engine, mut errands, _) = Engine::start(Box::new(store.clone())).unwrap();
+        let (engine, mut errands, _) = Engine::start(&store).unwrap();
         let api = watch::channel(Arc::new(Api::new(&super::role(lines), &store, engine).unwrap()));
         let (ours, door) = penstock_sandbox::hatch::open().unwrap();
         let server = door::open(ours, api.1).unwrap();

@@ -78,7 +78,7 @@ async fn until(is_so: impl Fn() -> bool) {
 #[tokio::test]
 async fn an_unknown_signature_brings_a_fetch_and_the_last_good_set_outlasts_failure_and_restart() {
     let (store, _directory) = super::new_store();
-    let (engine, ..) = Engine::start(Box::new(store.clone())).unwrap();
+    let (engine, ..) = Engine::start(&store).unwrap();
     let issuer = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url =
         |path| Url::parse(&format!("http://{}/{path}", issuer.local_addr().unwrap())).unwrap();

@@ -21,7 +21,7 @@ use wire::Codec;
 
 use super::feed::Feeds;
 use super::records::get_or_make;
-use super::{Conflict, FORMAT, Records, Values};
+use super::{FORMAT, Records, Values};
 use crate::config::Config;
 
 /// Rows that begin so are under a member's lease.
@@ -36,9 +36,6 @@ const KEY: &str = "setting/fleet.key";
 /// For a member of etcd to answer a read, and a write.
 const PATIENCE: Duration = Duration::from_millis(1500);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// A try fails only because another member's has succeeded.
-const MAX_TRIES: usize = 64;
 
 /// Whether a row is state, and not news of who is running.
 pub fn is_lasting(key: &str) -> bool {
@@ -187,17 +184,6 @@ impl Fleet {
             );
             Ok(())
         })
-    }
-
-    /// Makes a change again while another member's comes first.
-    pub fn retry<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
-        for _ in 1..MAX_TRIES {
-            match change() {
-                Err(error) if error.is::<Conflict>() => self.sync()?,
-                outcome => return outcome,
-            }
-        }
-        change()
     }
 
     /// Refuses at once, where a call would wait for each of etcd's members.

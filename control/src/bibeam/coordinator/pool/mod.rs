@@ -42,6 +42,9 @@ const VACATED: &str = "bibeam/vacated/";
 const ALIVE: Duration = Duration::from_secs(45);
 /// The same for a node that has had an event socket, on which it is pinged every five seconds.
 const NODE_ALIVE: Duration = Duration::from_secs(16);
+/// A node that is running has come back to a new coordinator by then, unless it is still waiting
+/// on a connection to the last one. So its absence is a doubt, and no verdict.
+const NODE_RETURN: Duration = Duration::from_secs(5);
 const FORGET_AFTER: Duration = Duration::from_secs(30 * 60);
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
 /// How long before its deadline a cohort is sent back to the gate.
@@ -101,6 +104,9 @@ struct Peer {
     socket: Option<u64>,
     #[serde(skip)]
     is_pinged: bool,
+    /// Since it was read from the store.
+    #[serde(skip)]
+    is_heard: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -117,6 +123,10 @@ struct Node {
 impl Peer {
     fn is_alive(&self, now: Duration) -> bool {
         now < self.seen + if self.is_pinged { NODE_ALIVE } else { ALIVE }
+    }
+
+    fn is_missing(&self, now: Duration) -> bool {
+        !self.is_heard && now >= self.seen + NODE_RETURN
     }
 }
 
@@ -220,6 +230,7 @@ impl Pool {
                 pool.place(id(&key)?, id(&peer)?, seat);
             }
         }
+        pool.forget_strays(turn)?;
         pool.enforce(turn)?;
         pool.tick(turn);
         Ok(pool)

@@ -146,7 +146,7 @@ impl Pool {
 
     pub fn heartbeat(&mut self, id: Id, now: Duration) -> Result<(), ApiError> {
         let peer = self.peers.get_mut(&id).ok_or_else(unregistered)?;
-        peer.seen = now;
+        (peer.seen, peer.is_heard) = (now, true);
         Ok(())
     }
 
@@ -254,6 +254,7 @@ fn describe(applicant: &Applicant, development: bool, now: Duration) -> Result<P
         seen: now,
         socket: None,
         is_pinged: false,
+        is_heard: true,
     })
 }
 

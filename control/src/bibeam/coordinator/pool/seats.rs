@@ -88,6 +88,16 @@ impl Pool {
         Some((seat, is_whole))
     }
 
+    /// A member that asks again in its cohort has lost its tunnel. A node of its path that has not
+    /// come to this coordinator has then most likely died with the last one, and is not waited for.
+    fn vet_again<'a>(&self, id: Id, seat: &'a Seat, now: Duration) -> Option<(&'a Seat, bool)> {
+        let is_missing = |(node, _): &(Id, SocketAddr)| self.peers[node].is_missing(now);
+        let (exit, forwarders) = seat.path.split_last()?;
+        let mut exits = self.usable_exits(&self.peers[&id].region, now);
+        let must_move = is_missing(exit) && exits.any(|(_, other, _)| other.socket.is_some());
+        (!must_move).then(|| (seat, !forwarders.iter().any(is_missing)))
+    }
+
     pub(super) fn seat(
         &mut self,
         cohort: Id,
@@ -97,7 +107,11 @@ impl Pool {
     ) -> Result<(), ApiError> {
         let (now, alias) = (turn.now, self.alias(cohort, id));
         let present = self.cohorts[&cohort].seats.get(&id).map(|seat| seat.version);
-        let (mut seat, is_whole) = match self.kept_seat(id, hops, now) {
+        let kept = match self.kept_seat(id, hops, now) {
+            Some((seat, true)) if Some(seat.version) == present => self.vet_again(id, seat, now),
+            kept => kept,
+        };
+        let (mut seat, is_whole) = match kept {
             Some((seat, true)) if Some(seat.version) == present => return Ok(()),
             Some((seat, is_whole)) => (seat.clone(), is_whole),
             None => {

@@ -199,3 +199,39 @@ fn exits_can_share_a_key_and_the_clients_of_one_that_answers_no_ping_are_moved_a
     assert!(matches!(&bench.events(&mut socket)[..], [Event::CohortRotated { .. }]));
     assert_eq!(exit_of(&bench.grant(1, 0).unwrap()), id(EXIT + 1));
 }
+
+#[test]
+fn a_member_that_asks_again_is_moved_off_a_node_that_has_not_come_to_the_new_coordinator() {
+    let mut bench = Bench::with(1, [1, 2, EXIT, FORWARDER]);
+    let before = [1, 2].map(|number| bench.grant(number, 1).unwrap().base.path);
+    [EXIT + 1, FORWARDER + 1].into_iter().for_each(|node| bench.register(node, |_| {}).unwrap());
+    bench.beating.retain(|number| ![EXIT, FORWARDER].contains(number));
+    bench.restart();
+    let path = |bench: &mut Bench, number| bench.grant(number, 1).unwrap().base.path;
+    bench.socket(FORWARDER + 1);
+    bench.pass(4);
+    assert_eq!(path(&mut bench, 1), before[0]);
+    bench.pass(1);
+    assert_eq!(path(&mut bench, 1), [id(FORWARDER + 1), id(EXIT)], "no other exit is there yet");
+    bench.socket(EXIT + 1);
+    assert_eq!(path(&mut bench, 1), [id(FORWARDER + 1), id(EXIT + 1)]);
+
+    // One whose tunnel works is left in peace, since its nodes may only be slow.
+    let mut socket = bench.socket(2);
+    bench.pass(20);
+    assert!(matches!(&bench.events(&mut socket)[..], [Event::CohortAssigned { .. }]));
+    bench.beating.extend([EXIT, FORWARDER]);
+    bench.pass(1);
+    assert_eq!(path(&mut bench, 2), before[1]);
+}
+
+#[test]
+fn the_seats_of_a_cohort_that_was_only_half_deleted_go_at_the_next_start() {
+    let mut bench = Bench::with(1, [1, EXIT]);
+    let cohort = bench.grant(1, 0).unwrap().base.cohort;
+    bench.restart();
+    assert_eq!(bench.records.scan(SEATS).unwrap().len(), 1);
+    bench.turn(|_, turn| turn.draft.delete(format!("{COHORTS}{cohort}")));
+    bench.restart();
+    assert_eq!(bench.records.scan(SEATS).unwrap(), []);
+}
