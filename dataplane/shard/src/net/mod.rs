@@ -7,6 +7,7 @@ mod arrivals;
 mod closing;
 mod dialling;
 mod draining;
+mod handler;
 mod input;
 pub mod limits;
 mod moving;
@@ -15,9 +16,7 @@ mod requests;
 mod resolver;
 mod sites;
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -26,13 +25,13 @@ use std::time::Duration;
 pub use closing::Ending;
 pub use dialling::{Target, Upstream};
 pub use draining::Emigrant;
+pub use handler::{Event, Fault, Handler, Taken, Upgrade};
 pub use moving::Traveller;
-use penstock_link::web::Service;
 use penstock_link::{DropReason, RoleCounters};
 use penstock_primitives::{Instant, Seat, Sources, Wheel};
 use penstock_ring::{ListenerId, PoolId, Ring, SetupError, StreamEvent, StreamId, Waker};
 use penstock_tls::Tls;
-use penstock_websocket::http::{Offer, Refusal, Rejection, Request};
+use penstock_websocket::http::Offer;
 use penstock_websocket::proxy::Visitor;
 use penstock_websocket::{Decoder, Role};
 use rand::SeedableRng;
@@ -51,79 +50,6 @@ const BUFFERS: u16 = 128;
 /// It may name another connection once its owner has closed it, or has been told `Closed`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnId(pub u32);
-
-pub trait Handler {
-    /// A connection to an address that is no site's. `None` closes it.
-    fn accept(&mut self, address: SocketAddr) -> Option<Owner>;
-    /// A request that has a route.
-    fn take(
-        &mut self,
-        net: &mut Net<'_>,
-        conn: ConnId,
-        service: Service,
-        request: &Request<'_>,
-        visitor: Visitor,
-    ) -> Result<Taken, Refusal>;
-    fn handle(&mut self, net: &mut Net<'_>, conn: ConnId, owner: &Owner, event: Event<'_>);
-}
-
-pub enum Taken {
-    Upgrade(Upgrade),
-    /// It has been assigned an owner, or closed. What follows the head comes as data, with no
-    /// deadline, until the owner closes or [releases](Net::release) it.
-    Served,
-    /// The same, but the owner has set a deadline, and will close it.
-    Timed,
-    /// The same again, but the head comes as data too.
-    Passed,
-    /// That shard is to be asked.
-    Elsewhere(u8),
-    /// It was a preface. The requests that follow are this visitor's, whose carrier limits it.
-    Carried(Visitor),
-}
-
-pub struct Upgrade {
-    pub owner: Owner,
-    pub protocol: Option<Cow<'static, str>>,
-    pub max_message_len: usize,
-}
-
-pub enum Event<'a> {
-    /// It has been accepted, or has connected; a WebSocket has been upgraded.
-    Opened {
-        has_protocol: bool,
-    },
-    Data(&'a [u8]),
-    Binary(&'a mut [u8]),
-    Text(&'a str),
-    /// Its backlog has shrunk.
-    Sent,
-    /// Without WebSocket, the other end has no more to send.
-    Finished,
-    Closed(Fault),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("the other end closed it")]
-    Closed,
-    #[error("the other end broke WebSocket's rules")]
-    Violation,
-    #[error("it timed out")]
-    TimedOut,
-    #[error("the name did not resolve")]
-    Unresolved,
-    #[error("the egress policy forbids it")]
-    Denied(DropReason),
-    #[error("there are too many connections; raise the open file limit")]
-    Full,
-    #[error(transparent)]
-    Io(io::Error),
-    #[error(transparent)]
-    Tls(penstock_tls::Error),
-    #[error(transparent)]
-    Rejected(Rejection),
-}
 
 /// What a connection's bytes are, once any TLS is off them.
 enum Framing {

@@ -1,31 +1,32 @@
-//! The main thread, which turns control's requests into work for the shards.
+//! The main thread, which answers control's requests.
 
+mod changes;
 mod figures;
 mod files;
 mod heir;
 mod testator;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use changes::Keys;
 use nix::sys::signal::{SigSet, Signal};
 use penstock_aead::{Backend, Choice, Reason};
 use penstock_bibeam::Id;
 use penstock_link::{
-    Change, Connection, Egress, Exit, Greeting, LinkError, MAX_SHARDS, PEERS_PER_MESSAGE,
-    Processor, Reply, Request, Resource, VERSION,
+    Connection, Greeting, LinkError, MAX_SHARDS, PEERS_PER_MESSAGE, Processor, Reply, Request,
+    Resource, VERSION,
 };
 
 use crate::dns::Forwarder;
 use crate::egress::Policy;
-use crate::shard::{Order, Shard};
+use crate::shard::Shard;
 use crate::shards::Shards;
-use crate::wireguard::{self, ExitPolicy, Roster};
-use crate::{beacon, net, web};
+use crate::wireguard::Roster;
 
 /// For close frames and resets to leave.
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(300);
@@ -55,9 +56,9 @@ pub fn run(link: OwnedFd, options: Options) -> Result<()> {
     let mut process = Process {
         shards: Arc::new(shards),
         roster: Roster::new(options.shards),
-        chains: HashMap::new(),
-        tunnels: HashMap::new(),
-        agents: HashMap::new(),
+        chains: Keys::new(),
+        tunnels: Keys::new(),
+        agents: Keys::new(),
         files: BTreeMap::new(),
         dns,
         policy: None,
@@ -88,10 +89,9 @@ enum Ending {
 struct Process {
     shards: Arc<Shards>,
     roster: Roster,
-    /// For each, whether it has been set since the last snapshot began.
-    chains: HashMap<Id, bool>,
-    tunnels: HashMap<String, bool>,
-    agents: HashMap<String, bool>,
+    chains: Keys<Id>,
+    tunnels: Keys<String>,
+    agents: Keys<String>,
     files: BTreeMap<Resource, Vec<Arc<OwnedFd>>>,
     dns: Forwarder,
     policy: Option<Arc<Policy>>,
@@ -193,137 +193,5 @@ impl Process {
             };
             link.send(&reply, &copies)?;
         }
-    }
-
-    /// Changes before one that fails are still made, so the roster and the shards agree.
-    fn apply(
-        &mut self,
-        changes: Vec<Change>,
-        files: Vec<impl Into<Arc<OwnedFd>>>,
-        last: Option<Order>,
-    ) -> Result<()> {
-        let (mut orders, mut files) = (Vec::new(), files.into_iter().map(Into::into));
-        let result =
-            changes.into_iter().try_for_each(|change| self.plan(change, &mut files, &mut orders));
-        orders.extend(last);
-        let orders = Arc::new(orders);
-        // Control may change a million peers at once; packets get a turn between the slices.
-        for start in (0..orders.len()).step_by(4 * PEERS_PER_MESSAGE) {
-            let orders = orders.clone();
-            self.shards.each(move |shard| {
-                orders[start..]
-                    .iter()
-                    .take(4 * PEERS_PER_MESSAGE)
-                    .for_each(|order| shard.obey(order));
-            });
-        }
-        result
-    }
-
-    fn plan(
-        &mut self,
-        change: Change,
-        files: &mut impl Iterator<Item = Arc<OwnedFd>>,
-        orders: &mut Vec<Order>,
-    ) -> Result<()> {
-        use wireguard::Order as Wg;
-        let wg = |order: Option<Wg>| order.map(Order::WireGuard);
-        let order = match change {
-            Change::Attach { resource, files: count }
-                if let Some(waiting) = &mut self.inheritance =>
-            {
-                waiting.defer(resource, files.take(count));
-                None
-            }
-            Change::Attach { resource, files: count } => {
-                self.attach(resource, files.take(count).collect())?
-            }
-            Change::Interface { private_key, mtu } => wg(Some(Wg::Interface { private_key, mtu })),
-            Change::Exit(Exit { gateways, egress, nat }) => {
-                wg(Some(Wg::Exit(Arc::new(ExitPolicy {
-                    gateways,
-                    egress: self.adopt(egress),
-                    nat,
-                }))))
-            }
-            Change::Sources(sources) => wg(Some(Wg::Sources(sources))),
-            Change::SetPeer { peer, history } => wg(Some(self.roster.set(peer, history)?)),
-            Change::RemovePeer(key) => wg(self.roster.remove(&key)),
-            Change::SetUsage(key, bytes) => {
-                wg(self.roster.id_of(&key).map(|id| Wg::Usage(id, bytes)))
-            }
-            Change::SetEndpoint(key, to) => {
-                wg(self.roster.id_of(&key).map(|id| Wg::Endpoint(id, to.into())))
-            }
-            Change::Forwarder(is_on) => Some(Order::Forwarder(is_on)),
-            Change::Beacon(settings) => Some(Order::Beacon(beacon::Order::Settings(settings))),
-            Change::Notify(node) => Some(Order::Beacon(beacon::Order::Notify(node))),
-            Change::Egress(egress) => Some(Order::Web(web::Order::Egress(self.adopt(egress)))),
-            Change::Aero(settings) => Some(Order::Web(web::Order::Aero(settings))),
-            Change::Http(http) => {
-                Some(Order::Web(web::Order::Sites(Arc::new(net::Sites::new(http)?))))
-            }
-            Change::HalfTunnelServer(settings) => {
-                Some(Order::Web(web::Order::HalfTunnelServer(settings)))
-            }
-            Change::HalfTunnelClient(client) => {
-                let plan = client.map(|client| web::ClientPlan::new(*client)).transpose()?;
-                Some(Order::Web(web::Order::HalfTunnelClient(plan.map(Arc::new))))
-            }
-            Change::Netbore(settings) => Some(Order::Web(web::Order::Netbore(settings))),
-            Change::SetTunnel(name, reservation) => {
-                match reservation {
-                    Some(_) => self.tunnels.insert(name.clone(), true),
-                    None => self.tunnels.remove(&name),
-                };
-                Some(Order::Web(web::Order::Tunnel(name, reservation)))
-            }
-            Change::SetAgent(name, at) => {
-                match at {
-                    Some(_) => self.agents.insert(name.clone(), true),
-                    None => self.agents.remove(&name),
-                };
-                Some(Order::Web(web::Order::Agent(name, at)))
-            }
-            Change::Resolvers(resolvers) => {
-                self.dns.set_resolvers(resolvers);
-                None
-            }
-            Change::SetChain(id, chain) => {
-                match chain {
-                    Some(_) => self.chains.insert(id, true),
-                    None => self.chains.remove(&id),
-                };
-                Some(Order::Chain(id, chain))
-            }
-            Change::BeginSnapshot => {
-                self.roster.begin_snapshot();
-                self.chains
-                    .values_mut()
-                    .chain(self.tunnels.values_mut())
-                    .chain(self.agents.values_mut())
-                    .for_each(|is_set| *is_set = false);
-                None
-            }
-            Change::EndSnapshot => {
-                orders.extend(self.roster.end_snapshot().into_iter().map(Order::WireGuard));
-                let stale = self.chains.extract_if(|_, is_set| !*is_set);
-                orders.extend(stale.map(|(id, _)| Order::Chain(id, None)));
-                let stale = self.tunnels.extract_if(|_, is_set| !*is_set);
-                orders.extend(stale.map(|(name, _)| Order::Web(web::Order::Tunnel(name, None))));
-                let stale = self.agents.extract_if(|_, is_set| !*is_set);
-                orders.extend(stale.map(|(name, _)| Order::Web(web::Order::Agent(name, None))));
-                None
-            }
-        };
-        orders.extend(order);
-        Ok(())
-    }
-
-    /// Every role has the same policy.
-    fn adopt(&mut self, egress: Egress) -> Arc<Policy> {
-        let policy = Arc::new(Policy::new(egress, self.policy.as_deref()));
-        self.dns.set_policy(policy.clone());
-        self.policy.insert(policy).clone()
     }
 }
