@@ -186,15 +186,6 @@ impl Tls {
         }
     }
 
-    pub fn is_handshaking(&self) -> bool {
-        matches!(self.state, State::Handshake(_))
-    }
-
-    /// How much plaintext waits for the handshake to end.
-    pub fn held_len(&self) -> usize {
-        if let State::Handshake(handshake) = &self.state { handshake.held.len() } else { 0 }
-    }
-
     /// Frees buffers that hold nothing.
     pub fn shrink(&mut self) {
         if self.partial.is_empty() {
@@ -205,6 +196,15 @@ impl Tls {
 
 #[cfg(test)]
 impl Tls {
+    pub(crate) fn is_handshaking(&self) -> bool {
+        matches!(self.state, State::Handshake(_))
+    }
+
+    /// How much plaintext waits for the handshake to end.
+    pub(crate) fn held_len(&self) -> usize {
+        if let State::Handshake(handshake) = &self.state { handshake.held.len() } else { 0 }
+    }
+
     pub(crate) fn session(&mut self) -> &mut Session {
         let State::Established(session) = &mut self.state else { panic!("not established") };
         session

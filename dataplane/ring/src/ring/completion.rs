@@ -101,7 +101,7 @@ impl Ring {
                 match (self.take_buffer(pool, entry).filter(|_| entry.result() >= 0), kind) {
                     (None, _) => {}
                     (Some(buffer), Kind::Udp(_)) => self.handle_datagrams(file, buffer),
-                    (Some(buffer), _) => self.events.push_back(Event::Frame { file, buffer }),
+                    (Some(buffer), _) => self.events.push_back(Event::Frame(buffer)),
                 }
             }
         }

@@ -95,8 +95,7 @@ impl Ring {
 
     /// Whether the kernel has let go of every such file, and all that it read has been taken.
     pub fn has_stopped_reading(&self) -> bool {
-        let is_packet =
-            |event: &Event| matches!(event, Event::Datagrams { .. } | Event::Frame { .. });
+        let is_packet = |event: &Event| matches!(event, Event::Datagrams { .. } | Event::Frame(_));
         self.files.iter().all(|file| file.needs_arming || !file.kind.has_packets())
             && !self.events.iter().any(is_packet)
     }

@@ -41,10 +41,7 @@ pub enum Event {
         path: Path,
     },
     /// One read from a TUN device.
-    Frame {
-        file: FileId,
-        buffer: Buffer,
-    },
+    Frame(Buffer),
     /// A watched file has become readable, or more so.
     Readable(FileId),
     /// The file is read no more.

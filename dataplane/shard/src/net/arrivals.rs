@@ -26,17 +26,14 @@ impl Net<'_> {
         let site = sites.all.get(&address);
         let (owner, framing) = match site.cloned() {
             Some(site) => (None, Framing::ProxyHeader(site, Vec::new())),
-            None => match handler.accept(address) {
-                None => return,
-                owner => (owner, Framing::Bytes),
-            },
+            None => (Some(handler.accept(address)), Framing::Bytes),
         };
         let id = self.insert(owner, Phase::Open, framing);
         let stream = self.io.ring.add_tcp(socket.into(), self.table.pool);
         self.set_stream(id, stream);
         self.conn(id).visitor = Some(peer);
         match site {
-            _ if self.conn(id)._seat.is_none() => {
+            _ if self.conn(id).seat.is_none() => {
                 self.count(DropReason::TableFull);
                 self.end(id);
             }
@@ -72,7 +69,7 @@ impl Net<'_> {
         let rate = Rate::new(u64::from(most).div_ceil(10), most.into());
         let is_in_rate = !is_new || table.arrivals.allows(visitor, rate, self.io.now.instant);
         conn.visitor_seat =
-            is_in_rate.then(|| table.commons.seats.take(Some(visitor), most as usize)).flatten();
+            is_in_rate.then(|| self.io.commons.seats.take(Some(visitor), most as usize)).flatten();
         table.counters.count_drops(DropReason::RateLimited, conn.visitor_seat.is_none().into());
         conn.visitor_seat.is_some()
     }

@@ -108,10 +108,10 @@ impl Net<'_> {
             Target::Name(name, _) if policy.is_some_and(|policy| !policy.allows_name(name)) => {
                 self.give_up(id, Fault::Denied(DropReason::EgressDomain));
             }
-            _ if self.conn(id)._seat.is_none() => self.give_up(id, Fault::Full),
+            _ if self.conn(id).seat.is_none() => self.give_up(id, Fault::Full),
             Target::Address(address) => self.try_all(id, vec![address]),
             Target::Name(name, port) => {
-                match self.table.lookups.start(&self.table.commons.resolver, id, name, port) {
+                match self.table.lookups.start(&self.io.commons.resolver, id, name, port) {
                     None => self.give_up(id, Fault::Full),
                     lookup => self.dial_of(id).into_iter().for_each(|dial| dial.lookup = lookup),
                 }

@@ -13,8 +13,8 @@ use super::{ConnId, Net};
 use crate::web::Owner;
 
 pub trait Handler {
-    /// A connection to an address that is no site's. `None` closes it.
-    fn accept(&mut self, address: SocketAddr) -> Option<Owner>;
+    /// A connection to an address that is no site's.
+    fn accept(&mut self, address: SocketAddr) -> Owner;
     /// A request that has a route.
     fn take(
         &mut self,

@@ -40,7 +40,6 @@ pub use resolver::Resolver;
 pub use sites::Sites;
 use slab::Slab;
 
-use crate::commons::Commons;
 use crate::egress::Policy;
 use crate::shard::Io;
 use crate::web::Owner;
@@ -84,7 +83,7 @@ struct Connection {
     site: Option<Arc<sites::Site>>,
     max_message_len: usize,
     /// Among all connections, and among its visitor's.
-    _seat: Option<Seat>,
+    seat: Option<Seat>,
     visitor_seat: Option<Seat>,
     deadline: Option<Instant>,
     last_heard: Instant,
@@ -108,7 +107,6 @@ pub struct Table {
     pub policy: Option<Arc<Policy>>,
     /// Addresses that have no limit until a request shows that it carries no one.
     pub carriers: Vec<IpAddr>,
-    commons: Commons,
     arrivals: Sources,
     lookups: resolver::Lookups,
     /// Those that have failed while their owner was acting.
@@ -131,7 +129,7 @@ pub struct Net<'a> {
 }
 
 impl Table {
-    pub fn new(commons: Commons, waker: &Waker, ring: &mut Ring) -> Result<Self, SetupError> {
+    pub fn new(waker: &Waker, ring: &mut Ring) -> Result<Self, SetupError> {
         Ok(Self {
             conns: Slab::new(),
             by_stream: Vec::new(),
@@ -140,7 +138,6 @@ impl Table {
             sites: Arc::default(),
             policy: None,
             carriers: Vec::new(),
-            commons,
             arrivals: Sources::new(rand::random()),
             lookups: resolver::Lookups::new(waker.clone()),
             failed: Vec::new(),
@@ -180,41 +177,27 @@ impl Net<'_> {
 
     /// Its handshake's time starts now.
     fn insert(&mut self, owner: Option<Owner>, phase: Phase, framing: Framing) -> ConnId {
-        let (now, _seat) = (
-            self.io.now.instant,
-            self.table.commons.seats.take(None, self.table.commons.max_sockets),
-        );
-        let (
-            stream,
-            tls,
-            visitor,
-            visitor_seat,
-            deadline,
-            is_watched,
-            is_paused,
-            has_ended,
-            is_broken,
-        ) = Default::default();
+        let (now, commons) = (self.io.now.instant, &self.io.commons);
         let conn = Connection {
-            stream,
+            stream: None,
             owner,
             phase,
             framing,
-            tls,
-            visitor,
-            _seat,
-            visitor_seat,
-            deadline,
-            last_heard: now,
-            last_sent: now,
-            late_pongs: 0,
+            tls: None,
+            visitor: None,
             carried: None,
             site: None,
             max_message_len: 0,
-            is_watched,
-            is_paused,
-            has_ended,
-            is_broken,
+            seat: commons.seats.take(None, commons.max_sockets),
+            visitor_seat: None,
+            deadline: None,
+            last_heard: now,
+            last_sent: now,
+            late_pongs: 0,
+            is_watched: false,
+            is_paused: false,
+            has_ended: false,
+            is_broken: false,
         };
         let id = ConnId(self.table.conns.insert(conn) as u32);
         self.set_deadline(id, now + limits::HANDSHAKE_TIMEOUT);

@@ -87,7 +87,7 @@ impl Shard {
         let wireguard = wireguard::Service::new(placement, seeds, &mut ring)?;
         let beacon = beacon::Service::new(placement, &mut ring)?;
         let pilot = pilot::Service::new(placement, &mut ring)?;
-        let web = web::Service::new(placement, commons.clone(), waker, &mut ring)?;
+        let web = web::Service::new(placement, waker, &mut ring)?;
         Ok(Self {
             io: Io {
                 ring,
@@ -186,7 +186,7 @@ impl Shard {
                 Event::Datagrams { buffer, stride, path, .. } => {
                     bibeam.handle_datagrams(buffer, stride, path, wireguard, io)
                 }
-                Event::Frame { mut buffer, .. } => wireguard.handle_read(&mut buffer, io),
+                Event::Frame(mut buffer) => wireguard.handle_read(&mut buffer, io),
                 Event::Accepted { listener, socket } if pilot.listens(listener) => {
                     pilot.handle_accepted(socket, io)
                 }

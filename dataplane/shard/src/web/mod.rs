@@ -24,7 +24,6 @@ use penstock_websocket::http::{Refusal, Request};
 use penstock_websocket::proxy::Visitor;
 pub use succession::Sweep;
 
-use crate::commons::Commons;
 use crate::egress::Policy;
 use crate::net::{ConnId, Ending, Event, Handler, Net, Sites, Table, Taken, Traveller};
 use crate::shard::Io;
@@ -82,8 +81,8 @@ struct Services {
 }
 
 impl Handler for Services {
-    fn accept(&mut self, address: SocketAddr) -> Option<Owner> {
-        Some(Owner::HalfTunnelFront(address))
+    fn accept(&mut self, address: SocketAddr) -> Owner {
+        Owner::HalfTunnelFront(address)
     }
 
     fn take(
@@ -141,19 +140,14 @@ impl Handler for Services {
 }
 
 impl Service {
-    pub fn new(
-        placement: Placement,
-        commons: Commons,
-        waker: &Waker,
-        ring: &mut Ring,
-    ) -> Result<Self, SetupError> {
+    pub fn new(placement: Placement, waker: &Waker, ring: &mut Ring) -> Result<Self, SetupError> {
         let services = Services {
             half_tunnel: half_tunnel::Service::new(placement),
             netbore: netbore::Service::new(placement),
             aero: aero::Service::new(placement, ring)?,
             door: None,
         };
-        Ok(Self { table: Table::new(commons, waker, ring)?, services, shard: placement.shard })
+        Ok(Self { table: Table::new(waker, ring)?, services, shard: placement.shard })
     }
 
     pub fn handle_accepted(&mut self, listener: ListenerId, socket: OwnedFd, io: &mut Io) {
