@@ -13,7 +13,7 @@ pub struct Counters {
     pub is_draining: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ShardCounters {
     /// The core it is pinned to.
     pub core: Option<usize>,
@@ -101,6 +101,16 @@ impl Default for Drops {
 impl RoleCounters {
     pub fn count_drops(&mut self, reason: DropReason, packets: u64) {
         self.drops.0[reason as usize] += packets;
+    }
+
+    /// Packets for another shard, which has taken them or been too far behind.
+    #[inline]
+    pub fn count_handover(&mut self, is_taken: bool, packets: u64) {
+        if is_taken {
+            self.handed_over += packets;
+        } else {
+            self.count_drops(DropReason::HandoverFull, packets);
+        }
     }
 
     pub fn add_drops(&mut self, other: &Self) {

@@ -1,8 +1,8 @@
 //! BiBeam on a shard: sorts what arrives on the UDP port, and forwards relay frames.
 
 use penstock_bibeam::wire::Kind;
-use penstock_bibeam::{Chains, Refusal, Route};
-use penstock_link::{DropReason, RoleCounters};
+use penstock_bibeam::{Chain, Chains, Id, Refusal, Route};
+use penstock_link::{DropReason, Role, RoleCounters, ShardCounters};
 use penstock_primitives::{Path, Tag};
 use penstock_ring::Buffer;
 
@@ -10,12 +10,17 @@ use crate::relay::Run;
 use crate::shard::Io;
 use crate::wireguard;
 
+pub enum Order {
+    Chain(Id, Option<Chain>),
+    Forwarder(bool),
+}
+
 #[derive(Default)]
 pub struct Service {
-    pub chains: Chains,
-    pub counters: RoleCounters,
+    chains: Chains,
+    counters: RoleCounters,
     /// Without that role, what is refused here is WireGuard's to count.
-    pub is_forwarder: bool,
+    is_forwarder: bool,
 }
 
 impl Service {
@@ -75,6 +80,18 @@ impl Service {
                 );
             }
         }
+    }
+
+    pub fn obey(&mut self, order: &Order) {
+        match *order {
+            Order::Chain(id, Some(chain)) => self.chains.set(id, chain),
+            Order::Chain(id, None) => self.chains.remove(id),
+            Order::Forwarder(is_on) => self.is_forwarder = is_on,
+        }
+    }
+
+    pub fn count(&self, counters: &mut ShardCounters) {
+        counters.roles.extend(self.is_forwarder.then(|| (Role::Forwarder, self.counters.clone())));
     }
 }
 

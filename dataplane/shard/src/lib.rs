@@ -9,6 +9,7 @@ mod commons;
 mod confinement;
 mod dns;
 mod egress;
+mod entropy;
 mod faults;
 mod mailbox;
 mod names;

@@ -10,9 +10,9 @@ use penstock_ring::Waker;
 use penstock_wireguard::Seeds;
 
 use crate::commons::Commons;
+use crate::entropy::entropy;
 use crate::mailbox::Post;
 use crate::shard::{Job, Shard};
-use crate::wireguard::entropy;
 
 pub struct Shards(Vec<Handle>);
 

@@ -11,14 +11,16 @@ use penstock_ring::{FileId, PoolId, Ring};
 pub struct Sockets(Option<[FileId; 2]>);
 
 impl Sockets {
-    /// An empty `group` leaves none.
+    /// An empty `group` leaves none. The old ones' losses go to `counters`.
     pub fn replace(
         &mut self,
         group: &[Arc<OwnedFd>],
         shard: u8,
         pools: [PoolId; 2],
+        counters: &mut RoleCounters,
         ring: &mut Ring,
     ) {
+        self.collect_losses(counters, ring);
         let mut add = |half: usize| {
             ring.add_udp(group[half * group.len() / 2 + usize::from(shard)].clone(), pools[half])
         };

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use penstock_link::RoleCounters;
+use penstock_link::{Role, RoleCounters, ShardCounters};
 use penstock_pilot::NodeId;
 use penstock_pilot::beacon::{Beacon, News, Settings};
 use penstock_primitives::{Instant, Path, Placement};
@@ -102,8 +102,7 @@ impl Service {
         match order {
             Order::Sockets(group) => {
                 let State { placement, sockets, counters } = &mut self.state;
-                sockets.collect_losses(counters, &mut io.ring);
-                sockets.replace(group, placement.shard, self.pools, &mut io.ring);
+                sockets.replace(group, placement.shard, self.pools, counters, &mut io.ring);
             }
             Order::Settings(settings) => self.beacon.configure(settings),
             Order::Notify(node) => self.beacon.notify(
@@ -114,13 +113,10 @@ impl Service {
         }
     }
 
-    pub fn nodes(&self) -> usize {
-        self.beacon.nodes()
-    }
-
-    pub fn counters(&mut self, ring: &mut Ring) -> Option<RoleCounters> {
+    pub fn count(&mut self, counters: &mut ShardCounters, ring: &mut Ring) {
         self.state.sockets.collect_losses(&mut self.state.counters, ring);
-        self.is_on().then(|| self.state.counters.clone())
+        counters.beacon_nodes = self.beacon.nodes();
+        counters.roles.extend(self.is_on().then(|| (Role::Beacon, self.state.counters.clone())));
     }
 
     fn is_on(&self) -> bool {

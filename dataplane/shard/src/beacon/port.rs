@@ -28,9 +28,7 @@ pub struct Port<'a> {
 
 impl Port<'_> {
     fn post(&mut self, shard: u8, handover: Handover, bytes: &[u8]) -> bool {
-        let is_sent = self.io.post.send(shard, shard::Handover::Beacon(handover), bytes);
-        self.state.counters.count_drops(DropReason::HandoverFull, u64::from(!is_sent));
-        is_sent
+        self.io.post.send(shard, shard::Handover::Beacon(handover), bytes)
     }
 }
 
@@ -69,19 +67,20 @@ impl Host for Port<'_> {
     }
 
     fn hand_over(&mut self, shard: u8, datagram: &[u8], path: Path) {
-        self.state.counters.handed_over +=
-            u64::from(self.post(shard, Handover::Datagram(path), datagram));
+        let is_taken = self.post(shard, Handover::Datagram(path), datagram);
+        self.state.counters.count_handover(is_taken, 1);
     }
 
     fn share(&mut self, news: News<'_>) {
         let Placement { shard: own, shards } = self.state.placement;
         for shard in (0..shards).filter(|shard| *shard != own) {
-            match news {
+            let is_taken = match news {
                 News::Node(node, path) => self.post(shard, Handover::Node(node, path), &[]),
                 News::Peer(address, nodes) => {
                     self.post(shard, Handover::Peer(address), nodes.as_flattened())
                 }
             };
+            self.state.counters.count_drops(DropReason::HandoverFull, u64::from(!is_taken));
         }
     }
 

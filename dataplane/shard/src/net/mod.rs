@@ -41,6 +41,7 @@ pub use sites::Sites;
 use slab::Slab;
 
 use crate::egress::Policy;
+use crate::entropy::entropy;
 use crate::shard::Io;
 use crate::web::Owner;
 
@@ -146,7 +147,7 @@ impl Table {
             staged: (None, Vec::new()),
             plaintext: Vec::new(),
             pool: ring.add_pool(BUFFERS, Ring::LARGEST_BUFFER)?,
-            rng: StdRng::from_seed(crate::wireguard::entropy()),
+            rng: StdRng::from_seed(entropy()),
             counters: RoleCounters::default(),
         })
     }

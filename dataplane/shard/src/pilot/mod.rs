@@ -6,15 +6,15 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use foldhash::HashSet;
-use penstock_link::{DropReason, RoleCounters, frames};
-use penstock_pilot::node::{self, Census, DESK, DriverId, Handover, Node};
+use penstock_link::{DropReason, Role, ShardCounters, frames};
+use penstock_pilot::node::{self, DESK, DriverId, Handover, Node};
 use penstock_pilot::services;
 use penstock_primitives::{Instant, Path, Placement};
 use penstock_ring::{FileId, ListenerId, PoolId, Ring, SetupError, StreamEvent, StreamId};
 use port::{Port, State};
 
+use crate::entropy::entropy;
 use crate::shard::Io;
-use crate::wireguard::entropy;
 
 const FRAME_BUFFERS: u16 = 128;
 /// A flood of what is not a tunnel's frame must not crowd those out.
@@ -160,8 +160,7 @@ impl Service {
         match order {
             Order::Sockets(group) => {
                 let State { sockets, counters, link, .. } = &mut self.state;
-                sockets.collect_losses(counters, &mut io.ring);
-                sockets.replace(group, shard, self.pools, &mut io.ring);
+                sockets.replace(group, shard, self.pools, counters, &mut io.ring);
                 if group.is_empty() {
                     let streams = Vec::from_iter(self.drivers.iter().copied().chain(*link));
                     streams.into_iter().for_each(|stream| self.close(stream, io));
@@ -186,17 +185,14 @@ impl Service {
         }
     }
 
-    pub fn census(&self) -> Census {
-        self.node.census()
-    }
-
-    pub fn counters(&mut self, ring: &mut Ring) -> Option<RoleCounters> {
-        let State { sockets, counters, traffic, .. } = &mut self.state;
-        sockets.collect_losses(counters, ring);
-        (counters.received_packets, counters.received_bytes) =
+    pub fn count(&mut self, counters: &mut ShardCounters, ring: &mut Ring) {
+        let State { sockets, counters: own, traffic, .. } = &mut self.state;
+        sockets.collect_losses(own, ring);
+        (own.received_packets, own.received_bytes) =
             (traffic.received_packets, traffic.received_bytes);
-        (counters.sent_packets, counters.sent_bytes) = (traffic.sent_packets, traffic.sent_bytes);
-        counters.handshakes = traffic.handshakes;
-        sockets.sender().map(|_| counters.clone())
+        (own.sent_packets, own.sent_bytes) = (traffic.sent_packets, traffic.sent_bytes);
+        own.handshakes = traffic.handshakes;
+        counters.pilot = self.node.census();
+        counters.roles.extend(sockets.sender().map(|_| (Role::Pilot, own.clone())));
     }
 }

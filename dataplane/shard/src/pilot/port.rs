@@ -50,10 +50,9 @@ impl Host for Port<'_> {
         if let Handover::Outcome(peer, Outcome::Restricted(access)) = handover {
             self.0.restrictions.insert(peer, access);
             self.pass_restrictions();
-        } else if self.1.post.send_pieces(shard, shard::Handover::Pilot(handover), bytes) {
-            self.0.counters.handed_over += 1;
         } else {
-            self.0.counters.count_drops(DropReason::HandoverFull, 1);
+            let is_taken = self.1.post.send_pieces(shard, shard::Handover::Pilot(handover), bytes);
+            self.0.counters.count_handover(is_taken, 1);
         }
     }
 

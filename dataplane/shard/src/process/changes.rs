@@ -12,7 +12,7 @@ use super::Process;
 use crate::egress::Policy;
 use crate::shard::Order;
 use crate::wireguard::{self, ExitPolicy};
-use crate::{beacon, net, web};
+use crate::{beacon, bibeam, net, web};
 
 /// The keys of a table that the shards have, each with whether it has been set since the last
 /// snapshot began.
@@ -102,7 +102,7 @@ impl Process {
             Change::SetEndpoint(key, to) => {
                 wg(self.roster.id_of(&key).map(|id| Wg::Endpoint(id, to.into())))
             }
-            Change::Forwarder(is_on) => Some(Order::Forwarder(is_on)),
+            Change::Forwarder(is_on) => Some(Order::BiBeam(bibeam::Order::Forwarder(is_on))),
             Change::Beacon(settings) => Some(Order::Beacon(beacon::Order::Settings(settings))),
             Change::Notify(node) => Some(Order::Beacon(beacon::Order::Notify(node))),
             Change::Egress(egress) => Some(Order::Web(web::Order::Egress(self.adopt(egress)))),
@@ -132,7 +132,7 @@ impl Process {
             }
             Change::SetChain(id, chain) => {
                 self.chains.note(id, chain.is_some());
-                Some(Order::Chain(id, chain))
+                Some(Order::BiBeam(bibeam::Order::Chain(id, chain)))
             }
             Change::BeginSnapshot => {
                 self.roster.begin_snapshot();
@@ -144,7 +144,7 @@ impl Process {
             Change::EndSnapshot => {
                 orders.extend(self.roster.end_snapshot().into_iter().map(Order::WireGuard));
                 let stale = self.chains.end_snapshot();
-                orders.extend(stale.map(|id| Order::Chain(id, None)));
+                orders.extend(stale.map(|id| Order::BiBeam(bibeam::Order::Chain(id, None))));
                 let stale = self.tunnels.end_snapshot();
                 orders.extend(stale.map(|name| Order::Web(web::Order::Tunnel(name, None))));
                 let stale = self.agents.end_snapshot();

@@ -7,8 +7,7 @@ use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::Duration;
 
 pub use pace::Pace;
-use penstock_bibeam::{Chain, Id};
-use penstock_link::{Role, ShardCounters};
+use penstock_link::ShardCounters;
 use penstock_primitives::{Instant, Now, Placement};
 use penstock_ring::{Event, Ring, SetupError, StreamEvent, Waker, allocations_on_this_thread};
 use penstock_wireguard::Seeds;
@@ -29,8 +28,7 @@ pub type Job = Box<dyn FnOnce(&mut Shard) + Send>;
 /// Control's changes, as every shard carries them out.
 pub enum Order {
     WireGuard(wireguard::Order),
-    Chain(Id, Option<Chain>),
-    Forwarder(bool),
+    BiBeam(bibeam::Order),
     Beacon(beacon::Order),
     Pilot(pilot::Order),
     Web(web::Order),
@@ -219,50 +217,34 @@ impl Shard {
     }
 
     pub fn obey(&mut self, order: &Order) {
-        match *order {
-            Order::WireGuard(ref order) => self.wireguard.obey(order, &mut self.io),
-            Order::Chain(id, Some(chain)) => self.bibeam.chains.set(id, chain),
-            Order::Chain(id, None) => self.bibeam.chains.remove(id),
-            Order::Forwarder(is_on) => self.bibeam.is_forwarder = is_on,
-            Order::Beacon(ref order) => self.beacon.obey(order, &mut self.io),
-            Order::Pilot(ref order) => self.pilot.obey(order, &mut self.io),
+        match order {
+            Order::WireGuard(order) => self.wireguard.obey(order, &mut self.io),
+            Order::BiBeam(order) => self.bibeam.obey(order),
+            Order::Beacon(order) => self.beacon.obey(order, &mut self.io),
+            Order::Pilot(order) => self.pilot.obey(order, &mut self.io),
+            Order::Web(order) => self.web.obey(order, &mut self.io),
             Order::Serve => {
                 self.web.take_over(&self.io);
                 self.resume();
             }
-            Order::Web(ref order) => self.web.obey(order, &mut self.io),
         }
     }
 
     pub fn counters(&mut self) -> ShardCounters {
-        let stats = self.io.ring.stats();
-        let wireguard = self.wireguard.socket().map(|_| self.wireguard.counters(&mut self.io));
-        let mut roles = Vec::from_iter(wireguard.map(|counters| (Role::WireGuard, counters)));
-        roles.extend(
-            self.beacon.counters(&mut self.io.ring).map(|counters| (Role::Beacon, counters)),
-        );
-        roles.extend(
-            self.bibeam.is_forwarder.then(|| (Role::Forwarder, self.bibeam.counters.clone())),
-        );
-        roles
-            .extend(self.pilot.counters(&mut self.io.ring).map(|counters| (Role::Pilot, counters)));
+        let (stats, ring) = (self.io.ring.stats(), &mut self.io.ring);
         let mut counters = ShardCounters {
             core: self.core,
             submissions: stats.submissions,
             allocations: self.allocations,
             segmentation_fallbacks: stats.segmentation_fallbacks,
-            beacon_nodes: self.beacon.nodes(),
-            pilot: self.pilot.census(),
             zero_copy_sends: stats.zero_copy_sends,
-            connections: 0,
-            half_tunnel_server: Default::default(),
-            half_tunnel_client: None,
-            netbore: Default::default(),
-            aero: Default::default(),
-            exit_nat: self.wireguard.census(),
-            roles,
+            ..ShardCounters::default()
         };
-        self.web.count(&mut counters, &mut self.io.ring);
+        self.wireguard.count(&mut counters, ring);
+        self.beacon.count(&mut counters, ring);
+        self.bibeam.count(&mut counters);
+        self.pilot.count(&mut counters, ring);
+        self.web.count(&mut counters, ring);
         counters
     }
 }

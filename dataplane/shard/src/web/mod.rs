@@ -4,7 +4,6 @@ pub mod aero;
 mod door;
 mod echo;
 mod half_tunnel;
-mod hop;
 mod netbore;
 mod succession;
 
@@ -179,7 +178,7 @@ impl Service {
         let all = [
             self.table.poll_timeout(),
             half_tunnel.poll_timeout(),
-            netbore.edge.poll_timeout(),
+            netbore.poll_timeout(),
             aero.poll_timeout(),
         ];
         all.into_iter().flatten().min()

@@ -10,12 +10,11 @@ mod succession;
 
 pub use exit::ExitPolicy;
 pub use orders::Order;
-use penstock_link::{Activity, DropReason, RoleCounters};
+use penstock_link::{Activity, DropReason, Role, RoleCounters, ShardCounters};
 use penstock_packet::{Ip, Offload, Segments, tcp};
 use penstock_primitives::{Instant, Path, Placement};
 use penstock_ring::{FileId, Origin, PoolId, Ring, SetupError};
 use penstock_wireguard::{Device, Initiation, PeerId, PublicKey, Seeds, wire};
-pub use port::entropy;
 use port::{Port, State};
 pub use roster::Roster;
 use rustix::io::Errno;
@@ -238,10 +237,11 @@ impl Service {
         changed.map(|(id, key, activity)| (key, self.port.report(id, activity))).collect()
     }
 
-    pub fn counters(&mut self, io: &mut Io) -> RoleCounters {
-        self.port.collect_losses(&mut io.ring);
-        let mut counters = self.port.counters.clone();
-        self.port.rootless.iter().for_each(|own| counters.add_drops(own.gateway.drops()));
-        counters
+    pub fn count(&mut self, counters: &mut ShardCounters, ring: &mut Ring) {
+        self.port.collect_losses(ring);
+        let mut own = self.port.counters.clone();
+        self.port.rootless.iter().for_each(|rootless| own.add_drops(rootless.gateway.drops()));
+        counters.exit_nat = self.census();
+        counters.roles.extend(self.socket().map(|_| (Role::WireGuard, own)));
     }
 }

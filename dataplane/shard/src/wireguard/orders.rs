@@ -12,7 +12,7 @@ use penstock_wireguard::{PeerId, PeerSettings, PrivateKey, PublicKey};
 
 use super::Service;
 use super::exit::{Exit, ExitPolicy};
-use super::port::Port;
+use super::port::{Port, State};
 use crate::account::Account;
 use crate::cohort::Meters;
 use crate::shard::Io;
@@ -45,15 +45,10 @@ impl Service {
         let (shard, now) = (usize::from(self.shard), io.now);
         let mut port = Port::new(&mut self.port, io);
         match order {
-            Order::Sockets(sockets) => {
-                let ring = &mut port.io.ring;
-                port.state.collect_losses(ring);
-                port.state.sockets.replace(
-                    sockets,
-                    self.shard,
-                    [self.pools.data, self.pools.handshakes],
-                    ring,
-                );
+            Order::Sockets(group) => {
+                let State { sockets, counters, .. } = port.state;
+                let pools = [self.pools.data, self.pools.handshakes];
+                sockets.replace(group, self.shard, pools, counters, &mut port.io.ring);
             }
             Order::Tun { queues, has_offload_header } => {
                 let ring = &mut port.io.ring;

@@ -5,20 +5,14 @@ use penstock_packet::{Coalescer, Frame, Ip, Offload, tcp};
 use penstock_primitives::Path;
 use penstock_ring::{FileId, Origin, Ring, Span};
 use penstock_wireguard::{Event, Host, Initiation, PeerId, Refusal};
-use rand::TryRng;
 
 use super::Handover;
 use super::exit::Exit;
 use super::rootless::Rootless;
 use crate::account::{Account, Direction};
+use crate::entropy::entropy;
 use crate::shard::{self, Io};
 use crate::sockets::Sockets;
-
-pub fn entropy() -> [u8; 32] {
-    let mut bytes = [0; 32];
-    rand::rngs::SysRng.try_fill_bytes(&mut bytes).expect("the kernel has random bytes");
-    bytes
-}
 
 #[derive(Default)]
 pub struct State {
@@ -76,11 +70,8 @@ impl<'a> Port<'a> {
     }
 
     pub fn hand_over(&mut self, shard: u8, handover: Handover, bytes: &[u8], packets: usize) {
-        if self.io.post.send(shard, shard::Handover::WireGuard(handover), bytes) {
-            self.state.counters.handed_over += packets as u64;
-        } else {
-            self.state.count_drops(DropReason::HandoverFull, packets);
-        }
+        let is_taken = self.io.post.send(shard, shard::Handover::WireGuard(handover), bytes);
+        self.state.counters.count_handover(is_taken, packets as u64);
     }
 
     /// Writes out the packets that were waiting to be merged with later ones.

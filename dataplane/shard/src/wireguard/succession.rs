@@ -7,7 +7,7 @@ use penstock_link::succession::{Record, Share};
 use penstock_nat::FlowKey;
 use penstock_wireguard::{Live, PublicKey};
 
-use super::Service;
+use super::{Order, Service};
 use crate::shard::Io;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -55,7 +55,7 @@ impl Service {
     pub fn abdicate(&mut self, bridge: OwnedFd, io: &mut Io) {
         self.stage = Stage::Draining;
         self.device.set_private_key(None, io.now);
-        self.port.sockets.replace(&[], self.shard, [self.pools.data; 2], &mut io.ring);
+        self.obey(&Order::Sockets(Vec::new()), io);
         self.port.tun.take().into_iter().for_each(|queue| io.ring.remove(queue));
         self.bridges.heir = self.port.rootless.is_some().then(|| self.open_bridge(bridge, io));
         self.take_crossings(false, io);

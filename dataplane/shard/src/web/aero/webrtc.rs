@@ -68,8 +68,7 @@ impl Port {
 impl Service {
     pub fn replace_sockets(&mut self, net: &mut Net<'_>, group: &[Arc<OwnedFd>]) {
         let (port, ring) = (&mut self.port, &mut net.io.ring);
-        port.sockets.collect_losses(&mut self.counters, ring);
-        port.sockets.replace(group, self.placement.shard, [port.pool; 2], ring);
+        port.sockets.replace(group, self.placement.shard, [port.pool; 2], &mut self.counters, ring);
     }
 
     /// The port is another process's, so its peer connections cannot drain.
@@ -130,10 +129,8 @@ impl Service {
     }
 
     fn hand_over(&mut self, net: &mut Net<'_>, shard: u8, handover: Handover, bytes: &[u8]) {
-        match net.io.post.send(shard, shard::Handover::Aero(handover), bytes) {
-            true => self.counters.handed_over += 1,
-            false => self.counters.count_drops(DropReason::HandoverFull, 1),
-        }
+        let is_taken = net.io.post.send(shard, shard::Handover::Aero(handover), bytes);
+        self.counters.count_handover(is_taken, 1);
     }
 
     pub fn handle_handover(&mut self, handover: Handover, bytes: &[u8], net: &mut Net<'_>) {

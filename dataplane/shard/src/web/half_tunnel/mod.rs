@@ -1,7 +1,7 @@
 //! Half-Tunnel on a shard. The server is on all of them, and the client on the first.
 
-mod moving;
 mod port;
+mod succession;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -18,8 +18,8 @@ use penstock_websocket::http::{Refusal, Request, unescape};
 use port::{Port, Tally};
 
 use super::Owner;
+use crate::entropy::entropy;
 use crate::net::{ConnId, Ending, Event, Net, Upgrade, Upstream};
-use crate::wireguard::entropy;
 
 /// A client's settings, ready for its shard.
 pub struct ClientPlan {
@@ -57,7 +57,7 @@ pub struct Service {
     served: Tally,
     client: Option<(Client, Arc<ClientPlan>)>,
     carried: Tally,
-    moves: moving::Moves,
+    moves: succession::Moves,
 }
 
 impl Service {

@@ -11,9 +11,9 @@ use penstock_tls::{Connector, Trust};
 use penstock_websocket::http::{Refusal, Request};
 use penstock_websocket::proxy::Visitor;
 
-use super::Owner;
 use crate::net::limits::KEEP_ALIVE;
 use crate::net::{ConnId, Ending, Event, Net, Taken};
+use crate::web::Owner;
 
 const UNREACHABLE: Refusal = Refusal { status: 502, text: "the tunnel's edge cannot be reached" };
 
