@@ -7,6 +7,7 @@ mod arrivals;
 mod closing;
 mod dialling;
 mod draining;
+mod handler;
 mod input;
 pub mod limits;
 mod moving;
@@ -15,9 +16,7 @@ mod requests;
 mod resolver;
 mod sites;
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -26,13 +25,13 @@ use std::time::Duration;
 pub use closing::Ending;
 pub use dialling::{Target, Upstream};
 pub use draining::Emigrant;
+pub use handler::{Event, Fault, Handler, Taken, Upgrade};
 pub use moving::Traveller;
-use penstock_link::web::Service;
 use penstock_link::{DropReason, RoleCounters};
 use penstock_primitives::{Instant, Seat, Sources, Wheel};
 use penstock_ring::{ListenerId, PoolId, Ring, SetupError, StreamEvent, StreamId, Waker};
 use penstock_tls::Tls;
-use penstock_websocket::http::{Offer, Refusal, Rejection, Request};
+use penstock_websocket::http::Offer;
 use penstock_websocket::proxy::Visitor;
 use penstock_websocket::{Decoder, Role};
 use rand::SeedableRng;
@@ -41,8 +40,8 @@ pub use resolver::Resolver;
 pub use sites::Sites;
 use slab::Slab;
 
-use crate::commons::Commons;
 use crate::egress::Policy;
+use crate::entropy::entropy;
 use crate::shard::Io;
 use crate::web::Owner;
 
@@ -51,79 +50,6 @@ const BUFFERS: u16 = 128;
 /// It may name another connection once its owner has closed it, or has been told `Closed`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnId(pub u32);
-
-pub trait Handler {
-    /// A connection to an address that is no site's. `None` closes it.
-    fn accept(&mut self, address: SocketAddr) -> Option<Owner>;
-    /// A request that has a route.
-    fn take(
-        &mut self,
-        net: &mut Net<'_>,
-        conn: ConnId,
-        service: Service,
-        request: &Request<'_>,
-        visitor: Visitor,
-    ) -> Result<Taken, Refusal>;
-    fn handle(&mut self, net: &mut Net<'_>, conn: ConnId, owner: &Owner, event: Event<'_>);
-}
-
-pub enum Taken {
-    Upgrade(Upgrade),
-    /// It has been assigned an owner, or closed. What follows the head comes as data, with no
-    /// deadline, until the owner closes or [releases](Net::release) it.
-    Served,
-    /// The same, but the owner has set a deadline, and will close it.
-    Timed,
-    /// The same again, but the head comes as data too.
-    Passed,
-    /// That shard is to be asked.
-    Elsewhere(u8),
-    /// It was a preface. The requests that follow are this visitor's, whose carrier limits it.
-    Carried(Visitor),
-}
-
-pub struct Upgrade {
-    pub owner: Owner,
-    pub protocol: Option<Cow<'static, str>>,
-    pub max_message_len: usize,
-}
-
-pub enum Event<'a> {
-    /// It has been accepted, or has connected; a WebSocket has been upgraded.
-    Opened {
-        has_protocol: bool,
-    },
-    Data(&'a [u8]),
-    Binary(&'a mut [u8]),
-    Text(&'a str),
-    /// Its backlog has shrunk.
-    Sent,
-    /// Without WebSocket, the other end has no more to send.
-    Finished,
-    Closed(Fault),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("the other end closed it")]
-    Closed,
-    #[error("the other end broke WebSocket's rules")]
-    Violation,
-    #[error("it timed out")]
-    TimedOut,
-    #[error("the name did not resolve")]
-    Unresolved,
-    #[error("the egress policy forbids it")]
-    Denied(DropReason),
-    #[error("there are too many connections; raise the open file limit")]
-    Full,
-    #[error(transparent)]
-    Io(io::Error),
-    #[error(transparent)]
-    Tls(penstock_tls::Error),
-    #[error(transparent)]
-    Rejected(Rejection),
-}
 
 /// What a connection's bytes are, once any TLS is off them.
 enum Framing {
@@ -158,7 +84,7 @@ struct Connection {
     site: Option<Arc<sites::Site>>,
     max_message_len: usize,
     /// Among all connections, and among its visitor's.
-    _seat: Option<Seat>,
+    seat: Option<Seat>,
     visitor_seat: Option<Seat>,
     deadline: Option<Instant>,
     last_heard: Instant,
@@ -182,7 +108,6 @@ pub struct Table {
     pub policy: Option<Arc<Policy>>,
     /// Addresses that have no limit until a request shows that it carries no one.
     pub carriers: Vec<IpAddr>,
-    commons: Commons,
     arrivals: Sources,
     lookups: resolver::Lookups,
     /// Those that have failed while their owner was acting.
@@ -205,7 +130,7 @@ pub struct Net<'a> {
 }
 
 impl Table {
-    pub fn new(commons: Commons, waker: &Waker, ring: &mut Ring) -> Result<Self, SetupError> {
+    pub fn new(waker: &Waker, ring: &mut Ring) -> Result<Self, SetupError> {
         Ok(Self {
             conns: Slab::new(),
             by_stream: Vec::new(),
@@ -214,7 +139,6 @@ impl Table {
             sites: Arc::default(),
             policy: None,
             carriers: Vec::new(),
-            commons,
             arrivals: Sources::new(rand::random()),
             lookups: resolver::Lookups::new(waker.clone()),
             failed: Vec::new(),
@@ -223,7 +147,7 @@ impl Table {
             staged: (None, Vec::new()),
             plaintext: Vec::new(),
             pool: ring.add_pool(BUFFERS, Ring::LARGEST_BUFFER)?,
-            rng: StdRng::from_seed(crate::wireguard::entropy()),
+            rng: StdRng::from_seed(entropy()),
             counters: RoleCounters::default(),
         })
     }
@@ -254,41 +178,27 @@ impl Net<'_> {
 
     /// Its handshake's time starts now.
     fn insert(&mut self, owner: Option<Owner>, phase: Phase, framing: Framing) -> ConnId {
-        let (now, _seat) = (
-            self.io.now.instant,
-            self.table.commons.seats.take(None, self.table.commons.max_sockets),
-        );
-        let (
-            stream,
-            tls,
-            visitor,
-            visitor_seat,
-            deadline,
-            is_watched,
-            is_paused,
-            has_ended,
-            is_broken,
-        ) = Default::default();
+        let (now, commons) = (self.io.now.instant, &self.io.commons);
         let conn = Connection {
-            stream,
+            stream: None,
             owner,
             phase,
             framing,
-            tls,
-            visitor,
-            _seat,
-            visitor_seat,
-            deadline,
-            last_heard: now,
-            last_sent: now,
-            late_pongs: 0,
+            tls: None,
+            visitor: None,
             carried: None,
             site: None,
             max_message_len: 0,
-            is_watched,
-            is_paused,
-            has_ended,
-            is_broken,
+            seat: commons.seats.take(None, commons.max_sockets),
+            visitor_seat: None,
+            deadline: None,
+            last_heard: now,
+            last_sent: now,
+            late_pongs: 0,
+            is_watched: false,
+            is_paused: false,
+            has_ended: false,
+            is_broken: false,
         };
         let id = ConnId(self.table.conns.insert(conn) as u32);
         self.set_deadline(id, now + limits::HANDSHAKE_TIMEOUT);
