@@ -1,5 +1,8 @@
 //! Either process, or both, killed with no chance to tidy up.
 
+use std::io::Read;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
 use penstock_lab::Host;
@@ -159,4 +162,19 @@ fn forwarding_stays_on_and_guarded_while_a_second_exit_needs_it() {
     exit.run("down -c second.toml");
     exit.run("down");
     assert_eq!(settings(&exit.host), before);
+}
+
+#[test]
+fn a_command_that_looks_for_the_data_plane_as_it_starts_does_not_end_it() {
+    let host = Host::new().unwrap();
+    let listener = UnixListener::bind(host.path("link")).unwrap();
+    let [look, mut control] = [(); 2].map(|()| UnixStream::connect(host.path("link")).unwrap());
+    drop(look);
+    let mut command = host.command(PENSTOCK);
+    command.args(["data-plane", "--shards", "1"]).stdin(OwnedFd::from(listener));
+    let mut data_plane = host.enter(move || command.spawn()).unwrap();
+    control.read_exact(&mut [0]).expect("a greeting");
+    drop(control);
+    eventually("it to end with nothing to carry", || data_plane.try_wait().unwrap().is_some());
+    assert!(data_plane.wait().unwrap().success());
 }

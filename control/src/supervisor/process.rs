@@ -73,6 +73,10 @@ impl Process {
         match Self::greet(ours) {
             Ok(process) => Ok(Self { child: Some(child), ..process }),
             Err(error) => {
+                // It closes the link before it says why.
+                if let Ok(pidfd) = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()) {
+                    wait_for_exit(&pidfd, Some(&Timespec { tv_sec: 1, tv_nsec: 0 }));
+                }
                 let _ = child.kill().and_then(|()| child.wait());
                 Err(error
                     .context("the data plane ended as it started; its own message is in the log"))

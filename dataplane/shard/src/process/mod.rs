@@ -21,6 +21,7 @@ use penstock_link::{
     Connection, Greeting, LinkError, MAX_SHARDS, PEERS_PER_MESSAGE, Processor, Reply, Request,
     Resource, VERSION,
 };
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::dns::Forwarder;
 use crate::egress::Policy;
@@ -108,6 +109,14 @@ impl Process {
             match listener.accept() {
                 Ok((stream, _)) if !penstock_link::is_own_user(&stream) => {}
                 Ok((stream, _)) => match self.serve(stream) {
+                    // With no file, as before it has taken over, it has nothing to carry. But a
+                    // command that only looks whether it runs can be ahead of control in the queue.
+                    Ending::Disconnected if self.files.is_empty() => {
+                        let mut queue = [PollFd::new(&listener, PollFlags::IN)];
+                        if poll(&mut queue, Some(&Timespec::default())) != Ok(1) {
+                            return Ending::Stopped;
+                        }
+                    }
                     Ending::Disconnected => tracing::warn!(
                         "control has gone; traffic continues until `penstock up` or `down`"
                     ),
@@ -128,8 +137,7 @@ impl Process {
             Err(LinkError::Closed) => {}
             Err(error) => tracing::warn!(%error, "dropped control's connection"),
         }
-        // With no file, as before it has taken over, it has nothing to carry.
-        if self.files.is_empty() { Ending::Stopped } else { Ending::Disconnected }
+        Ending::Disconnected
     }
 
     /// Tells every stream's other end, and the process that is draining.
