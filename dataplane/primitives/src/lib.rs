@@ -1,4 +1,5 @@
-//! The parts that every protocol shares. Nothing here touches the clock or the OS.
+//! The parts that every protocol shares. Nothing here touches the clock or the OS, but for
+//! [`simulation`], which reads the tests' seeds from the environment.
 #![forbid(unsafe_code)]
 
 mod copy;
@@ -10,6 +11,7 @@ mod replay;
 mod reserved;
 mod rtt;
 mod seats;
+pub mod simulation;
 mod sources;
 mod time;
 mod wheel;

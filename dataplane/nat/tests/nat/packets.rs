@@ -7,6 +7,7 @@ use penstock_nat::lan::Verdict;
 use penstock_nat::limits::{CHUNK_LEN, GUEST_MEMORY};
 use penstock_nat::*;
 use penstock_packet::fragment;
+use penstock_primitives::simulation::for_each_seed;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -140,7 +141,7 @@ fn a_guest_that_fills_every_window_takes_only_its_share_of_memory() {
 
 #[test]
 fn damaged_frames_never_panic_and_leave_nothing_behind() {
-    for seed in 0..200 {
+    for_each_seed(200, |seed| {
         let (mut rig, mut lan, mut rng) =
             (Rig::new(seed), Lan::new(1500, true), StdRng::seed_from_u64(seed));
         let (flow, next) = connect(&mut rig, 0, 1);
@@ -193,12 +194,8 @@ fn damaged_frames_never_panic_and_leave_nothing_behind() {
             rig.pass(Duration::from_millis(rng.random_range(0..100)));
         }
         rig.pass(Duration::from_secs(3 * 3600));
-        assert_eq!(
-            (rig.nat.census(), rig.sockets.open.len()),
-            (Census::default(), 0),
-            "seed {seed}"
-        );
-    }
+        assert_eq!((rig.nat.census(), rig.sockets.open.len()), (Census::default(), 0));
+    });
 }
 
 #[test]

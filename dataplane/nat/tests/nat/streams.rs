@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use penstock_nat::{Census, FlowId, Readiness};
 use penstock_primitives::Instant;
+use penstock_primitives::simulation::for_each_seed;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
@@ -164,11 +165,7 @@ impl Sim {
 
 #[test]
 fn every_byte_arrives_and_nothing_is_left_whatever_the_link_does() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    for seed in number("PENSTOCK_SEED")
-        .map_or(0..number("PENSTOCK_SEEDS").unwrap_or(250), |seed| seed..seed + 1)
-    {
-        println!("PENSTOCK_SEED={seed}");
+    for_each_seed(250, |seed| {
         let mut sim = Sim::dial(seed, [700, 8000, 300_000][seed as usize % 3]);
         sim.faults = [0.0, 0.01, 0.05, 0.15][sim.rng.random_range(0..4)];
         let [request, reply] = [(); 2].map(|()| {
@@ -207,7 +204,7 @@ fn every_byte_arrives_and_nothing_is_left_whatever_the_link_does() {
         });
         let (socket, is_reset) = &sim.rig.sockets.closed[0];
         assert!(got == reply && socket.output == request && socket.is_finished && !is_reset);
-    }
+    });
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use penstock_primitives::simulation::for_each_seed;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -25,7 +26,6 @@ fn output(stream: &mut Stream, limit: usize, now: Instant) -> Vec<Packet> {
 }
 
 struct Pair {
-    seed: u64,
     rng: StdRng,
     now: Instant,
     ends: [Stream; 2],
@@ -46,17 +46,7 @@ impl Pair {
         let ends = [dialler, Stream::accept(&syn, seqs[1], sizes[1], at(0))];
         let (rng, (now, received, travelling, lengths)) =
             (StdRng::seed_from_u64(seed), Default::default());
-        Self {
-            seed,
-            rng,
-            now,
-            ends,
-            limit: LIMIT,
-            appetite: usize::MAX,
-            received,
-            travelling,
-            lengths,
-        }
+        Self { rng, now, ends, limit: LIMIT, appetite: usize::MAX, received, travelling, lengths }
     }
 
     /// A tenth of the packets are lost, a tenth doubled, and a tenth overtaken.
@@ -111,29 +101,22 @@ impl Pair {
     }
 }
 
-impl Drop for Pair {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("the seed was {}", self.seed);
-        }
-    }
-}
-
 #[test]
 fn bytes_and_the_close_cross_the_wrap_of_the_sequence() {
-    for (seed, short) in (0..24).zip([0, 1, 2, 1153, 50_000, 100_001].into_iter().cycle()) {
+    for_each_seed(24, |seed| {
+        let short = [0, 1, 2, 1153, 50_000, 100_001][seed as usize % 6];
         let mut pair = Pair::new(seed, [u32::MAX - short, u32::MAX / 2 - short], [MSS, 4096]);
         let bytes = pair.noise(100_000);
         pair.carry(&bytes);
-        pair.ends[seed as usize / 12].close();
+        pair.ends[seed as usize / 12 % 2].close();
         (0..500).for_each(|_| pair.step());
         assert!(pair.ends.iter().all(|end| (end.state(), end.failure()) == (State::Closed, None)));
-    }
+    });
 }
 
 #[test]
 fn data_that_looks_like_a_sack_arrives_as_data() {
-    for seed in 0..12 {
+    for_each_seed(12, |seed| {
         let mut pair = Pair::new(seed, [0, 0], [MSS, 512]);
         pair.carry(b"what the blocks refer to");
         for count in 1..=4 {
@@ -144,17 +127,17 @@ fn data_that_looks_like_a_sack_arrives_as_data() {
             pair.carry(&[&[0; MSS][..], &sack].concat());
         }
         pair.carry(&b"SACK\x01SACK".repeat(500));
-    }
+    });
 }
 
 #[test]
 fn a_small_window_that_keeps_closing_loses_nothing() {
-    for seed in 0..12 {
+    for_each_seed(12, |seed| {
         let mut pair = Pair::new(seed, [0, 0], [MSS, 9000]);
         (pair.limit, pair.appetite) = (8000, 500);
         let bytes = pair.noise(100_000);
         pair.carry(&bytes);
-    }
+    });
 }
 
 /// Both sides' first bytes are 1. The header is the peer's, for its first data.

@@ -1,8 +1,9 @@
-//! Whole runs on a bad network. A failure names the seed that replays it.
+//! Whole runs on a bad network. `PENSTOCK_SEED` replays the run that a failure names.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use penstock_primitives::simulation::for_each_seed;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -13,7 +14,7 @@ const CLIENTS: usize = 4;
 
 #[test]
 fn loss_duplication_reordering_and_upgrades_never_repeat_a_packet_or_a_nonce() {
-    for seed in 0..25 {
+    for_each_seed(25, |seed| {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut network = Network::new(seed, &[rng.random_range(1..=5), 1, 2, 1, 3]);
         (network.loss, network.duplication) = (rng.random_range(0.0..0.4), 0.1);
@@ -40,11 +41,11 @@ fn loss_duplication_reordering_and_upgrades_never_repeat_a_packet_or_a_nonce() {
         }
 
         let delivered: Vec<_> = (0..=CLIENTS).flat_map(|node| network.payloads(node)).collect();
-        assert!(delivered.len() > 500, "seed {seed}: {} delivered", delivered.len());
-        assert_eq!(delivered.iter().collect::<BTreeSet<_>>().len(), delivered.len(), "seed {seed}");
+        assert!(delivered.len() > 500, "{} delivered", delivered.len());
+        assert_eq!(delivered.iter().collect::<BTreeSet<_>>().len(), delivered.len());
         let mut nonces = BTreeSet::new();
         for datagram in network.log.iter().filter(|d| d.bytes[0] == wire::TRANSPORT) {
-            assert!(nonces.insert((datagram.from, &datagram.bytes[4..16])), "seed {seed}");
+            assert!(nonces.insert((datagram.from, &datagram.bytes[4..16])));
         }
 
         // Once the network heals, every client gets through in both directions.
@@ -57,15 +58,15 @@ fn loss_duplication_reordering_and_upgrades_never_repeat_a_packet_or_a_nonce() {
         network.run(secs(2));
         let healed =
             (0..=CLIENTS).flat_map(|node| network.payloads(node)).filter(|p| *p == b"healed");
-        assert_eq!(healed.count(), 2 * CLIENTS, "seed {seed}");
+        assert_eq!(healed.count(), 2 * CLIENTS);
 
         // And left alone, nothing stays behind.
         (1..=CLIENTS).for_each(|client| network.introduce(client, A, client as u8, 0));
         network.run(secs(540));
         for shard in network.nodes.iter().flat_map(|node| &node.shards) {
-            assert_eq!((shard.cx.indices_in_use(), shard.cx.staged_bytes), (0, 0), "seed {seed}");
+            assert_eq!((shard.cx.indices_in_use(), shard.cx.staged_bytes), (0, 0));
         }
-    }
+    });
 }
 
 #[test]

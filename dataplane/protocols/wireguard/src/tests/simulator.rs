@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use penstock_packet::{Ip, Segments};
+pub use penstock_primitives::simulation::{millis, secs};
 use penstock_primitives::{Instant, Now, Path, Placement};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -16,14 +17,6 @@ use crate::*;
 
 pub const A: usize = 0;
 pub const B: usize = 1;
-
-pub fn secs(secs: u64) -> Duration {
-    Duration::from_secs(secs)
-}
-
-pub fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
 
 pub fn private_key(node: usize) -> PrivateKey {
     [node as u8; 32].into()

@@ -10,14 +10,6 @@ use super::*;
 
 pub const ID: SessionId = SessionId([7; 16]);
 
-pub fn secs(count: u64) -> Duration {
-    Duration::from_secs(count)
-}
-
-pub fn millis(count: u64) -> Duration {
-    Duration::from_millis(count)
-}
-
 pub fn target(port: u16) -> Destination {
     Destination::Name("destination.test".into(), port)
 }

@@ -9,6 +9,8 @@ pub use actions::*;
 pub use network::*;
 use penstock_half_tunnel::keys::Key;
 use penstock_half_tunnel::*;
+use penstock_primitives::simulation::for_each_seed;
+pub use penstock_primitives::simulation::{millis, secs};
 use penstock_primitives::{Instant, Placement};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -18,13 +20,11 @@ const CLIENT: usize = 0;
 
 /// Odd seeds have two shards. Every run ends by checking that nothing is left open.
 pub fn simulate(seeds: u64, test: impl Fn(&mut Sim)) {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let all = 0..number("PENSTOCK_SEEDS").unwrap_or(seeds);
-    for seed in number("PENSTOCK_SEED").map_or(all, |seed| seed..seed + 1) {
+    for_each_seed(seeds, |seed| {
         let mut sim = Sim::new(seed);
         test(&mut sim);
         sim.wind_up();
-    }
+    });
 }
 
 /// What the client's legs reach.
@@ -54,7 +54,7 @@ pub struct Sim {
 impl Drop for Sim {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("PENSTOCK_SEED={} replays this, at {:?}", self.seed, self.net.now);
+            eprintln!("the run failed at {:?}", self.net.now);
         }
     }
 }

@@ -14,6 +14,7 @@ use penstock_netbore::handshake::Response;
 use penstock_netbore::token::{Key, Material};
 use penstock_netbore::*;
 use penstock_primitives::Placement;
+use penstock_primitives::simulation::for_each_seed;
 use penstock_websocket::http::Request;
 use penstock_websocket::proxy::Visitor;
 use rand::rngs::StdRng;
@@ -26,18 +27,16 @@ pub const START: u64 = 1_800_000_000;
 
 /// Odd seeds have two shards. Every run ends by checking that nothing is left.
 pub fn simulate(seeds: u64, test: impl Fn(&mut Sim)) {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let all = 0..number("PENSTOCK_SEEDS").unwrap_or(seeds);
-    for seed in number("PENSTOCK_SEED").map_or(all, |seed| seed..seed + 1) {
+    for_each_seed(seeds, |seed| {
         let (shards, rng) = (1 + seed as u8 % 2, StdRng::seed_from_u64(seed));
         let edges = (0..shards).map(|shard| Edge::new(Placement { shard, shards })).collect();
-        let mut sim = Sim { seed, rng, edges, net: Network::default() };
+        let mut sim = Sim { rng, edges, net: Network::default() };
         sim.net.now.unix = Duration::from_secs(START);
         let key = Key { id: None, is_own: true, material: Material::Hs256(SECRET.into()) };
         sim.configure(|own| (own.domain, own.keys) = ("t.example".into(), vec![key]));
         test(&mut sim);
         sim.wind_up();
-    }
+    });
 }
 
 pub fn jwt(header: Value, claims: &Value, sign: impl Fn(&[u8]) -> Vec<u8>) -> String {
@@ -76,7 +75,6 @@ pub fn frame(kind: Kind, stream: u64, payload: &[u8]) -> Vec<u8> {
 }
 
 pub struct Sim {
-    seed: u64,
     pub rng: StdRng,
     pub edges: Vec<Edge>,
     pub net: Network,
@@ -85,7 +83,7 @@ pub struct Sim {
 impl Drop for Sim {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("PENSTOCK_SEED={} replays this, at {:?}", self.seed, self.net.now.instant);
+            eprintln!("the run failed at {:?}", self.net.now.instant);
         }
     }
 }

@@ -16,6 +16,8 @@ pub use machine::Machine;
 pub use network::{BEACON, Network};
 use penstock_pilot::node::{Order, Refusal, Settings};
 use penstock_pilot::{Address, NodeId, Socket};
+use penstock_primitives::simulation::for_each_seed;
+pub use penstock_primitives::simulation::{millis, secs};
 use penstock_primitives::{Instant, Now};
 pub use program::{Client, Conn};
 #[cfg(test)]
@@ -29,14 +31,6 @@ pub const A: NodeId = NodeId(1);
 pub const B: NodeId = NodeId(3);
 pub const C: NodeId = NodeId(4);
 
-pub fn secs(secs: u64) -> Duration {
-    Duration::from_secs(secs)
-}
-
-pub fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
 pub fn endpoint(node: NodeId) -> SocketAddr {
     ([192, 0, 2, node.0 as u8], 4000).into()
 }
@@ -47,11 +41,7 @@ pub fn socket(node: NodeId, port: u16) -> Socket {
 
 /// Every four seeds in a row give `A` and `B` each pairing of one and two shards.
 pub fn simulate(seeds: u64, test: impl Fn(&mut Sim)) {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let all = 0..number("PENSTOCK_SEEDS").unwrap_or(seeds);
-    for seed in number("PENSTOCK_SEED").map_or(all, |seed| seed..seed + 1) {
-        test(&mut Sim::new(seed));
-    }
+    for_each_seed(seeds, |seed| test(&mut Sim::new(seed)));
 }
 
 /// The same ones in every run. `fuzz/` has this module too, without proptest.
@@ -187,7 +177,7 @@ impl IndexMut<NodeId> for Sim {
 impl Drop for Sim {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("replay with PENSTOCK_SEED={} (at {:?})", self.seed, self.now.instant);
+            eprintln!("the run failed at {:?}", self.now.instant);
             for (node, machine) in &self.machines {
                 eprintln!("node {node} refused {:?}", machine.io.refused);
             }
