@@ -3,13 +3,7 @@ use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-/// An IPv4 address, or an IPv6 /64, which is what one subscriber has.
-pub fn source_of(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-        address => address,
-    }
-}
+use crate::source_of;
 
 /// Counts what each key holds, across threads. Usually that is each source's connections, and
 /// under `None` everyone's.
