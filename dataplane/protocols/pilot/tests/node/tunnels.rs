@@ -81,6 +81,23 @@ fn a_new_key_whose_trial_ran_out_is_asked_for_again() {
 }
 
 #[test]
+fn a_dialled_peer_may_greet_for_longer_than_tries_are_counted() {
+    simulate(1, |sim| {
+        sim.registry.register(PUPPET);
+        let client = sim.client(A);
+        sim.tell(client, DIAL, &[&socket(PUPPET, 7).address.to_bytes(), &[0, 7]]);
+        for _ in 0..700 {
+            sim.pass(secs(3));
+            let mut unproven = Puppet::new(sim, PUPPET, A);
+            unproven.say(sim, &unproven.offer.greeting.encode());
+        }
+        assert_eq!(sim[A].census().tunnels, 0);
+        Puppet::meet(sim, A);
+        assert_eq!(sim[A].census().tunnels, 1);
+    });
+}
+
+#[test]
 fn a_peer_may_restart_more_often_than_its_old_keys_are_remembered() {
     simulate(4, |sim| {
         for _ in 0..2 * MAX_RETIRED + 5 {

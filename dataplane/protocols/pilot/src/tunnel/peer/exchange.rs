@@ -79,7 +79,7 @@ impl Tunnel {
     /// The first try leaves out the relay, which a real node would stay on for a while.
     pub(super) fn call(&mut self, attempt: u8, cx: &mut Context<'_, impl Host>) {
         let wait = GREETING_WAITS_MS[usize::from(attempt).min(GREETING_WAITS_MS.len() - 1)];
-        self.dialling = Some((cx.now + Duration::from_millis(wait), attempt + 1));
+        self.dialling = Some((cx.now + Duration::from_millis(wait), attempt.saturating_add(1)));
         let mut paths = self.routes.direct_paths();
         paths.retain(|_| !cx.settings.is_relay_only);
         if !paths.is_empty() {
