@@ -50,7 +50,7 @@ impl Owner {
 }
 
 impl Transport {
-    /// Data exchange is not among them: it writes files, so it is a driver on another thread.
+    /// Data exchange is not among them: it writes files, so it is a driver in another process.
     pub(super) fn service(
         &mut self,
         port: u16,
