@@ -10,9 +10,7 @@ use std::ptr;
 
 use aws_lc_sys as sys;
 
-use crate::{KEY_LEN, Message, TAG_LEN};
-
-const NONCE_LEN: usize = 12;
+use crate::{KEY_LEN, Message, NONCE_LEN, TAG_LEN};
 
 /// Only [`with`] makes one, so the library has been started and the context is set up.
 pub(crate) struct Cipher<'a>(&'a sys::EVP_AEAD_CTX);

@@ -2,7 +2,7 @@
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::{agreement, hmac};
-use penstock_aead::SuiteKey;
+use penstock_aead::{NONCE_LEN, SuiteKey};
 use penstock_primitives::append;
 use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
@@ -10,7 +10,6 @@ use zeroize::{ZeroizeOnDrop, Zeroizing};
 use crate::Direction;
 use crate::wire::{HEADER_LEN, HMAC, Header, SessionId, TAG_LEN};
 
-const NONCE_LEN: usize = 12;
 const SEAL_OVERHEAD: usize = NONCE_LEN + penstock_aead::TAG_LEN;
 /// A feature: packets are encrypted and tagged.
 const SEALED: u8 = 1;

@@ -7,7 +7,6 @@ pub const UNSUPPORTED_DATA: u16 = 1003;
 pub const INVALID_DATA: u16 = 1007;
 pub const POLICY: u16 = 1008;
 pub const TOO_BIG: u16 = 1009;
-pub const TRY_AGAIN: u16 = 1013;
 
 pub(crate) fn may_be_sent(code: u16) -> bool {
     matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999)

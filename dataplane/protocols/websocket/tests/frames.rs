@@ -100,7 +100,7 @@ fn tungstenite_reads_what_is_pushed_in_both_roles() {
         for opcode in [Opcode::Text, Opcode::Ping, Opcode::Pong] {
             push(&mut wire, opcode, mask, 2, |out| out.extend(b"hi"));
         }
-        push_close(&mut wire, mask, close::TRY_AGAIN, &"é".repeat(100));
+        push_close(&mut wire, mask, 1013, &"é".repeat(100));
         assert_eq!(
             decode(Decoder::new(ROLES[usize::from(mask.is_none())].0, 1 << 20), &wire, &[]).1,
             None

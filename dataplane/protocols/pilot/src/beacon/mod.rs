@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 
 pub use host::{Host, News, Refusal};
 use limits::{CLAIM_RATE, PUNCH_RATE, SOURCE_RATE, SWEEP_EVERY, SYNC_EVERY, SYNC_LIFE};
-use penstock_primitives::{Instant, Path, Rate, Sources};
+use penstock_primitives::{Instant, Path, Placement, Rate, Sources};
 use serde::{Deserialize, Serialize};
 use table::{Sighting, Table};
 use wire::Message;
@@ -48,8 +48,7 @@ pub struct Peer {
 /// owns an id decides whether it may move. Feed it with [`Beacon::handle_datagrams`], and call
 /// [`Beacon::handle_timeout`] by [`Beacon::poll_timeout`].
 pub struct Beacon {
-    shard: u8,
-    shards: u8,
+    placement: Placement,
     id: u32,
     rate: Rate,
     table: Table,
@@ -66,8 +65,7 @@ impl Beacon {
         let (table, peers, sync, next_sync, next_sweep) = Default::default();
         let (rate, sources, claims) = (Rate::of_bytes(0), Sources::new(seed), Sources::new(!seed));
         Self {
-            shard,
-            shards,
+            placement: Placement { shard, shards },
             id: 0,
             rate,
             table,
@@ -94,8 +92,9 @@ impl Beacon {
 
     /// This shard's share. Every shard of the other process is to be given all shares.
     pub fn export(&self, now: Instant) -> impl Iterator<Item = Learned> {
-        let nodes = self.table.export(now).filter(|seen| self.owner(seen.node) == self.shard);
-        let peers = self.peers.iter().filter(|_| self.shard == 0).cloned();
+        let nodes =
+            self.table.export(now).filter(|seen| self.owner(seen.node) == self.placement.shard);
+        let peers = self.peers.iter().filter(|_| self.placement.shard == 0).cloned();
         nodes.map(Learned::Node).chain(peers.map(Learned::Peer))
     }
 
@@ -148,7 +147,7 @@ impl Beacon {
                     )
                 }
                 Some(Message::Discover(node) | Message::Punch { requester: node, .. })
-                    if self.owner(node) != self.shard =>
+                    if self.owner(node) != self.placement.shard =>
                 {
                     // The queue is shared with other protocols, so a flood stops here.
 
@@ -280,7 +279,8 @@ impl Beacon {
 
     /// Has a node ask its registry for trust requests now. Tell every shard; its owner acts.
     pub fn notify(&self, node: NodeId, now: Instant, host: &mut impl Host) {
-        if let Some(path) = self.table.path_to(node, now).filter(|_| self.owner(node) == self.shard)
+        if let Some(path) =
+            self.table.path_to(node, now).filter(|_| self.owner(node) == self.placement.shard)
         {
             host.send(path, &wire::NOTIFY);
         }
@@ -303,7 +303,7 @@ impl Beacon {
     }
 
     fn gossips(&self) -> bool {
-        self.shard == 0 && !self.peers.is_empty()
+        self.placement.shard == 0 && !self.peers.is_empty()
     }
 
     fn is_peer(&self, path: Path) -> bool {
@@ -312,6 +312,6 @@ impl Beacon {
 
     /// As the kernel steers relay frames.
     fn owner(&self, node: NodeId) -> u8 {
-        node.0 as u8 % self.shards
+        self.placement.owner_of(node.0)
     }
 }

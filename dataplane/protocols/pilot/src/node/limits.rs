@@ -1,7 +1,10 @@
 use std::time::Duration;
 
+use crate::beacon::wire::RELAY_HEADER_LEN;
+use crate::tunnel::wire::SEALED_OVERHEAD;
+
 /// The most in one packet that a UDP datagram holds once it is sealed and relayed.
-pub const MAX_PAYLOAD: usize = 65_507 - 79;
+pub const MAX_PAYLOAD: usize = 65_507 - SEALED_OVERHEAD - RELAY_HEADER_LEN;
 pub const DEFAULT_MSS: u16 = crate::stream::limits::USUAL_MSS as u16;
 /// Real nodes have been seen to take 9000.
 pub const MSS_RANGE: std::ops::RangeInclusive<u16> = 512..=9000;

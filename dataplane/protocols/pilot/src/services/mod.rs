@@ -22,9 +22,7 @@ pub struct Violation;
 /// Gives `take` the first `len` bytes of `queue`, in two pieces, and removes them.
 #[inline]
 pub(crate) fn consume(queue: &mut VecDeque<u8>, len: usize, take: impl FnOnce([&[u8]; 2])) {
-    let (front, back) = queue.as_slices();
-    let first = len.min(front.len());
-    take([&front[..first], &back[..len - first]]);
+    take(penstock_primitives::pieces(queue, 0..len));
     if len == queue.len() {
         // This also starts again at the front of its memory, which is still in the cache.
         queue.clear();

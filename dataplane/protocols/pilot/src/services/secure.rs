@@ -3,14 +3,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use penstock_aead::{SuiteKey, TAG_LEN};
+use penstock_aead::{NONCE_LEN, SuiteKey, TAG_LEN};
 
 use super::{Violation, fill};
 use crate::keys::{Identity, Secret, Signer, nonce};
 use crate::{NodeId, Reader};
 
 const KEY_PURPOSE: &[u8] = b"pilot-secure-v1";
-const NONCE_LEN: usize = 12;
 pub const MAX_RECORD_LEN: usize = 16 << 20;
 const MAX_SKEW_SECS: u64 = 5;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::fast::FixedState;
-use penstock_primitives::Wheel;
+use penstock_primitives::{Placement, Wheel};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -12,7 +12,6 @@ use crate::cookie::Checker;
 use crate::ids::Index;
 use crate::limits::MAX_JITTER;
 use crate::noise::{KeyPair, Timestamp};
-use penstock_primitives::Placement;
 
 pub(crate) struct Identity {
     pub keys: Arc<KeyPair>,
