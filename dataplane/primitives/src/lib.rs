@@ -1,4 +1,5 @@
-//! The parts that every protocol shares. Nothing here touches the clock or the OS.
+//! The parts that every protocol shares. Nothing here touches the clock or the OS, but for
+//! [`simulation`], which reads the tests' seeds from the environment.
 #![forbid(unsafe_code)]
 
 mod copy;
@@ -10,6 +11,7 @@ mod replay;
 mod reserved;
 mod rtt;
 mod seats;
+pub mod simulation;
 mod sources;
 mod time;
 mod wheel;
@@ -22,7 +24,7 @@ pub use rate::{Bucket, Rate, SharedBucket};
 pub use replay::{ReplayWindow, Seen};
 pub use reserved::is_reserved;
 pub use rtt::Rtt;
-pub use seats::{Seat, Seats, source_of};
-pub use sources::Sources;
+pub use seats::{Seat, Seats};
+pub use sources::{Sources, source_of};
 pub use time::{Instant, Now};
 pub use wheel::Wheel;
