@@ -54,3 +54,33 @@ need_toolchain() {
         export RUSTUP_TOOLCHAIN=stable
     fi
 }
+
+# Unpacks packages into DIR/unpacked and installs nothing, so no server starts. They come from the
+# host's own sources or, if SUITE is not empty, from that suite of Debian, through a package list in
+# DIR that leaves the host's alone. Takes DIR, which is a scratch directory, SUITE and the packages.
+unpack_packages() (
+    mkdir -p "$1/lists/partial" "$1/cache" && cd "$1" || exit
+    local suite=$2 mirror=${DEBIAN_MIRROR:-} apt=(apt-get -qq -o "APT::Sandbox::User=$(id -un)")
+    [[ -n $suite && -n $mirror ]] || as_root apt-get update -qq
+    if [[ -n $suite ]]; then
+        # shellcheck disable=SC2016
+        mirror=${mirror:-$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)}
+        [[ -n $mirror ]] || fail "this host has no Debian mirror; name one in DEBIAN_MIRROR"
+        need_packages debian-archive-keyring
+        echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" >suite.list
+        apt+=(-o "Dir::Etc::SourceList=$PWD/suite.list" -o Dir::Etc::SourceParts=-
+            -o "Dir::State::Lists=$PWD/lists" -o "Dir::Cache=$PWD/cache")
+        "${apt[@]}" update || fail "$mirror has no $suite; name a mirror that has in DEBIAN_MIRROR"
+    fi
+    "${apt[@]}" download "${@:3}" && printf '%s\n' ./*.deb | xargs -I {} dpkg-deb -x {} unpacked
+)
+
+# `cargo test`, built as this user and run as root, which network namespaces need.
+test_as_root() {
+    if [[ $EUID -ne 0 ]]; then
+        local host names=("${!PENSTOCK_@}" RUST_BACKTRACE RUST_TEST_THREADS)
+        host=$(rustc -vV | sed -n 's/^host: //p' | tr 'a-z-' 'A-Z_')
+        export "CARGO_TARGET_${host}_RUNNER=sudo --preserve-env=$(IFS=, && echo "${names[*]}")"
+    fi
+    cargo test --workspace --locked "$@"
+}
