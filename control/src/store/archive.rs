@@ -57,7 +57,7 @@ pub fn import(store: &Store, source: &Source, replaces: bool) -> Result<usize> {
 }
 
 /// No error repeats a line, which may hold a key.
-fn read(source: &Source) -> Result<(Values, BTreeMap<PublicKey, u64>)> {
+pub fn read(source: &Source) -> Result<(Values, BTreeMap<PublicKey, u64>)> {
     const ALIEN: &str = "this is not a line that `penstock store export` wrote";
     let (mut rows, mut usage, mut is_whole) = (Values::new(), BTreeMap::new(), false);
     let texts = (1..).zip(source.text.lines()).filter(|(_, text)| !text.trim().is_empty());

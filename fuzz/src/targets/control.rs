@@ -1,10 +1,12 @@
-//! What the processes are told locally: the link's frames, `control.sock`'s line and `wg`'s lines.
+//! What the processes are told locally: the link's frames, `control.sock`'s line, `wg`'s lines and
+//! the store's archive.
 
 use std::fmt::Debug;
 use std::time::Duration;
 
 use penstock_control::api::{self, CredentialRequest, InviteRequest, PeerRequest};
-use penstock_control::parsers::{Setting, decode_request};
+use penstock_control::config::Source;
+use penstock_control::parsers::{Setting, decode_request, read_archive};
 use penstock_link::{Activity, Change, Limits, Peer, Reply, Request, frames};
 use penstock_pilot::node::{Order, Report};
 use penstock_wireguard::PublicKey;
@@ -14,9 +16,12 @@ use serde_json::json;
 
 use crate::script;
 
+/// In a row of the archive.
+const SECRET: &str = "s3cret";
+
 pub fn run(input: &[u8]) -> bool {
     let Some((action, bytes)) = input.split_first() else { return false };
-    match action % 6 {
+    match action % 7 {
         0 => link::<Request>(bytes),
         1 => link::<Reply>(bytes),
         2 => link::<Order>(bytes),
@@ -26,7 +31,8 @@ pub fn run(input: &[u8]) -> bool {
             assert_eq!(format!("{again:?}"), format!("{request:?}"));
             true
         }),
-        _ => settings(&String::from_utf8_lossy(bytes)),
+        5 => settings(&String::from_utf8_lossy(bytes)),
+        _ => archive(bytes),
     }
 }
 
@@ -65,6 +71,28 @@ fn settings(text: &str) -> bool {
     text.lines().all(is_valid) && in_peer
 }
 
+/// One that is taken is refused once any of its lines is lost.
+fn archive(bytes: &[u8]) -> bool {
+    let read = |bytes: &[u8]| {
+        let source = Source::decode("archive".as_ref(), bytes)?;
+        read_archive(&source).map(|_| source.text)
+    };
+    let text = match read(bytes) {
+        Ok(text) => text,
+        Err(error) => {
+            let message = format!("{error:#}");
+            assert!(!message.contains(SECRET), "a row is repeated in {message:?}");
+            return false;
+        }
+    };
+    let lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()));
+    for lost in 0..lines.len() {
+        let rest = [&lines[..lost], &lines[lost + 1..]].concat().join("\n");
+        assert!(read(rest.as_bytes()).is_err(), "the loss of line {lost} is not noticed");
+    }
+    true
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let key = PublicKey::from([2; 32]);
     let limits = Limits { quota_bytes: Some(9), expires: Some(Duration::MAX), ..Limits::default() };
@@ -100,10 +128,19 @@ pub fn seeds() -> Vec<Vec<u8>> {
          persistent_keepalive_interval=25\nreplace_allowed_ips=true\nallowed_ip=10.0.0.1/24\n\
          allowed_ip=-fd00::/64\nremove=true\n"
     );
+    let archive = [
+        json!({"penstock_store": {"format": 1}}),
+        json!({"row": {"key": "setting/a", "value": SECRET}}),
+        json!({"usage": {"key": key, "bytes": 99}}),
+        json!({"end": {"lines": 3}}),
+    ]
+    .map(|line| format!("{line}\n"));
     let mut seeds = vec![
         script::only(1, &written(&[Reply::Activity(vec![(key, Activity::default())])])[4..]),
         script::only(2, &written(&[Order::Settings(Default::default())])[4..]),
         script::only(5, settings),
+        script::only(6, archive.concat()),
+        script::only(6, format!("\u{feff}{}", archive.join(" \r\n"))),
     ];
     seeds.extend(
         changes.map(|change| script::only(0, &written(&[Request::Apply(vec![change])])[4..])),

@@ -1,5 +1,6 @@
-//! Netbore's edge, with the fuzzer as its agents and viewers, and the agent's reader of responses.
-//! The simulator's host checks every call, and at the end that nothing is left open.
+//! Netbore's edge, with the fuzzer as its agents and viewers; the preface from another edge; and the
+//! agent's reader of responses. The simulator's host checks every call, and at the end that nothing
+//! is left open.
 
 #[allow(dead_code, reason = "the protocol's own tests use the rest")]
 #[path = "../../../dataplane/protocols/netbore/tests/edge/simulator/mod.rs"]
@@ -10,8 +11,10 @@ use std::sync::LazyLock;
 use penstock_expose::response::{Piece, Response};
 use penstock_netbore::frame::Kind;
 use penstock_netbore::head::{RequestHead, ResponseHead};
+use penstock_netbore::hop::Fleet;
 use penstock_netbore::{Edge, Event, Ticket};
 use penstock_websocket::http::Request;
+use penstock_websocket::proxy::Visitor;
 use serde_json::{Value, json};
 use simulator::*;
 
@@ -26,7 +29,8 @@ const VIEWER: u8 = 5;
 const LEAVE: u8 = 6;
 const WAIT: u8 = 7;
 const ORIGIN: u8 = 8;
-const ACTIONS: u8 = 9;
+const HOP: u8 = 9;
+const ACTIONS: u8 = 10;
 
 static TOKEN: LazyLock<String> = LazyLock::new(|| token(json!({})));
 
@@ -66,6 +70,7 @@ fn play(sim: &mut Sim, input: &[u8]) -> bool {
             }
             (WAIT, ..) => sim.pass(script::span(bytes).as_millis() as u64),
             (ORIGIN, ..) => has_effect |= response(bytes, variant),
+            (HOP, ..) => has_effect |= preface(bytes),
             _ => {}
         }
         sim.pass(1);
@@ -112,6 +117,19 @@ fn response(bytes: &[u8], variant: u8) -> bool {
             .is_some_and(|head| head.is_ok())
 }
 
+fn fleet(token: &str) -> Fleet {
+    Fleet { token: token.into(), certificate: Vec::new(), edges: Vec::new() }
+}
+
+/// One that is taken has the fleet's token, and names a viewer who could be passed on again.
+fn preface(bytes: &[u8]) -> bool {
+    let check = |token, bytes: &[u8]| fleet(token).check(&Request::parse(bytes).ok()??.0);
+    let Some(visitor) = check("ours", bytes) else { return false };
+    assert_eq!(["our", "ours2", ""].map(|token| check(token, bytes)), [None; 3], "forged");
+    assert_eq!(check("ours", fleet("ours").preface(visitor).as_bytes()), Some(visitor));
+    true
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let plain = handshake("app", "TOKEN");
     let mut extended = plain.clone();
@@ -133,7 +151,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
             (LEAVE, &[]),
         ])
     };
+    let hop = |address: &str, proxy: Option<[u8; 4]>| {
+        let visitor = Visitor { address: address.parse().unwrap(), proxy: proxy.map(Into::into) };
+        script::only(HOP, fleet("ours").preface(visitor))
+    };
     vec![
+        hop("192.0.2.7", None),
+        hop("2001:db8::7", Some([192, 0, 2, 8])),
         exchange(
             (HANDSHAKE, &plain),
             "POST /a?b HTTP/1.1\r\nTransfer-Encoding: chunked\r\nExpect: 100-continue\r\n\r\n4;a\r\nping\r\n",
