@@ -1,4 +1,4 @@
-//! The benchmark harness. docs/benchmarks.md gives the method.
+//! The benchmark harness. docs/harness.md gives the method.
 #![forbid(unsafe_code)]
 
 mod aero;
@@ -10,6 +10,7 @@ mod half_tunnel;
 mod load;
 mod measure;
 mod netbore;
+mod network;
 mod nginx;
 mod pilot;
 mod relay;

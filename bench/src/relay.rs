@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::socket::{setsockopt, sockopt};
-use penstock_lab::{Daemon, Host, peers_directory, wait_for};
+use penstock_lab::{Daemon, Host, wait_for};
 
 use crate::bench::{Bench, counted};
 use crate::load::datagrams::{self, Frames, Load, Pace, RATE};
 use crate::load::{Direction, pattern};
 use crate::measure::{Entrant, Run, Unit};
+use crate::network::{self, SERVER_ADDRESS};
 use crate::nginx::Nginx;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
 
 pub const SOURCES: usize = 1000;
 pub const SINK: &str = "198.51.100.2:51820";
@@ -92,8 +92,8 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Result<Self> {
-        let ((near, relay), far) = (network::pair()?, Host::new()?);
-        relay.connect(("eth1", &["198.51.100.1/24"]), &far, ("eth0", &["198.51.100.2/24"]))?;
+        let (near, relay) = network::pair()?;
+        let far = network::beyond(&relay)?;
         far.sh("ip route add default via 198.51.100.1")?;
         near.sh(format!("ip route add default via {SERVER_ADDRESS}"))?;
         relay.sh("echo 1 > /proc/sys/net/ipv4/ip_forward")?;
@@ -187,7 +187,7 @@ fn introduce(
 
 /// Each worker has a listening socket. It has no setting for the buffers of its upstream sockets.
 fn start_nginx(nginx: &Nginx, host: &Host, workers: usize) -> Result<Daemon> {
-    let module = peers_directory().join("ngx_stream_module.so");
+    let module = penstock_lab::nginx::stream_module();
     let config = format!(
         "load_module {module:?};
          events {{ worker_connections 8192; multi_accept on; }}

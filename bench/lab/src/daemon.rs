@@ -105,6 +105,12 @@ impl Daemon {
         outcome.flatten().with_context(|| self.stderr())
     }
 
+    /// Waits until a `penstock up` has opened its ports.
+    pub fn serving(mut self) -> Result<Self> {
+        self.wait_until("it served", |daemon| daemon.stderr().contains("is serving"))?;
+        Ok(self)
+    }
+
     pub fn wait(&mut self) -> Result<ExitStatus> {
         wait_for("a program to end", || self.child.try_wait().ok()?)
     }

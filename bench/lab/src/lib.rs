@@ -1,4 +1,4 @@
-//! Throwaway networks for the benchmarks and the end-to-end tests. Nothing here touches the
+//! Throwaway networks for the benchmarks and the end-to-end tests. Only [`Host::here`] is on the
 //! machine's own network, and nothing is left behind.
 #![forbid(unsafe_code)]
 
@@ -6,6 +6,7 @@ pub mod aero;
 mod daemon;
 pub mod etcd;
 mod host;
+pub mod nginx;
 pub mod pilot;
 mod wireguard;
 

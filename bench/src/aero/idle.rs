@@ -13,7 +13,7 @@ use tungstenite::Message;
 use super::proxies::{self, PROXY};
 use crate::bench::Bench;
 use crate::measure::Run;
-use crate::wireguard::network;
+use crate::network;
 
 pub fn fill(bench: &Bench) -> Result<()> {
     let (program, tunnels) = (&bench.ours, bench.idle(10_000, 25_000)?);

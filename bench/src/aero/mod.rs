@@ -11,7 +11,8 @@ use proxies::{Peer, Proxy};
 use crate::bench::{Bench, counted};
 use crate::load::stream::{self, Ends};
 use crate::measure::Entrant;
-use crate::wireguard::network::{Direct, Network, Scenario};
+use crate::network::Direct;
+use crate::wireguard::tunnel::{Network, Scenario};
 use crate::{Part, Suite};
 
 pub const SUITE: Suite = Suite {

@@ -9,11 +9,10 @@ use penstock_lab::{Daemon, Host, Program};
 
 use crate::load::stream::{self, Ends};
 use crate::measure::Entrant;
+use crate::network::{self, TARGET};
 use crate::report::Role;
-use crate::wireguard::network;
 
 pub const PROXY: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::new(192, 0, 2, 1), 8090));
-const TARGET: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 /// A TAP device drops what it has no room for, where a NIC would make its sender wait. pasta
 /// stalls for seconds after such a loss.
 const LENGTHEN_QUEUE: &str = "ip link set tap0 txqueuelen 32000";
@@ -51,12 +50,7 @@ pub fn start(server: &Host, program: &Program, settings: &str) -> Result<Daemon>
 }
 
 fn target_of(server: &Host) -> Result<Host> {
-    let target = Host::new()?;
-    server.connect(
-        ("eth1", &["198.51.100.1/24"]),
-        &target,
-        ("eth0", &[&format!("{TARGET}/24")]),
-    )?;
+    let target = network::beyond(server)?;
     server.sh(format!("ip route add default via {TARGET}")).map(|_| target)
 }
 

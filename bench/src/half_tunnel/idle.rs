@@ -15,7 +15,7 @@ use super::ours::{self, LEGS};
 use super::tunnel::SECRET;
 use crate::bench::Bench;
 use crate::measure::Run;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
+use crate::network::{self, SERVER_ADDRESS};
 
 pub fn fill(bench: &Bench) -> Result<()> {
     let (program, sessions) = (&bench.ours, bench.idle(10_000, 50_000)?.div_ceil(LEGS.len()));

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::tunnel::{ENTRANCE, SECRET, TARGET, Tunnel};
 use crate::bench::Bench;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
+use crate::network::{self, SERVER_ADDRESS};
 
 /// Each leg's name and port.
 pub const LEGS: [(&str, u16); 2] = [("upstream", 8443), ("downstream", 8444)];

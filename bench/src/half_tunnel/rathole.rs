@@ -10,8 +10,8 @@ use penstock_lab::{Daemon, Host};
 use super::tunnel::{ENTRANCE, SECRET, TARGET, Tunnel};
 use crate::certificate;
 use crate::measure::Entrant;
+use crate::network::{self, SERVER_ADDRESS};
 use crate::report::Role;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
 
 const PORT: u16 = 2333;
 const HOST_NAME: &str = "rathole.test";

@@ -9,7 +9,7 @@ use crate::bench::Bench;
 use crate::load::probe::Probe;
 use crate::load::stream::{self, Ends};
 use crate::measure::{Entrant, Run};
-use crate::wireguard::network::Direct;
+use crate::network::Direct;
 
 const TRANSPORTS: [(&str, bool); 2] = [("TLS", true), ("plain", false)];
 

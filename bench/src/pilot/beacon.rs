@@ -12,8 +12,8 @@ use penstock_pilot::beacon::wire;
 use crate::Direction;
 use crate::bench::Bench;
 use crate::measure::Run;
+use crate::network::{self, SERVER_ADDRESS};
 use crate::relay::{PORT, Protocol, Rig, SOURCES};
-use crate::wireguard::network::{self, SERVER_ADDRESS};
 
 const SINK: NodeId = NodeId(SOURCES as u32 + 1);
 /// Well within what one address may claim at once.

@@ -15,8 +15,8 @@ use penstock_pilot::{NodeId, driver};
 use crate::bench::Bench;
 use crate::load::{Direction, pattern, stream};
 use crate::measure::{Entrant, Run, Sample, Unit, WARM_UP, Window};
+use crate::network;
 use crate::report::Role;
-use crate::wireguard::network;
 
 /// What `pilotctl bench` writes at a time.
 const BLOCK_LEN: usize = 64 << 10;

@@ -7,11 +7,12 @@ use penstock_lab::{PATIENCE, find_peer};
 use serde_json::Value;
 
 use super::crowd::{self, Crowd};
-use super::network;
+use super::tunnel;
 use crate::bench::{Bench, counted};
 use crate::fleet::Hub;
 use crate::load::Latency;
 use crate::measure::Run;
+use crate::network;
 use crate::report::Metric;
 
 const CHANGES_IN_A_ROUND: usize = 20;
@@ -21,8 +22,8 @@ pub fn upgrade(bench: &Bench) -> Result<()> {
     let (ours, most) = (&bench.ours, bench.idle(10_000, 100_000)?);
     for peers in [1, most] {
         let (client, server) = network::pair()?;
-        let _exit = network::start_exit(&server, ours, ["", &crowd::tables(peers)])?;
-        let key = network::public_key(&network::status(&server, ours)?)?.parse()?;
+        let _exit = tunnel::start_exit(&server, ours, ["", &crowd::tables(peers)])?;
+        let key = tunnel::public_key(&server, ours)?;
         Crowd::new(&client, peers, key)?.connect()?;
         let name = format!("an upgrade's pause with {}", counted(peers, "session"));
         let outcome = bench.compare(name, &[bench.entrant("")], |_| {
@@ -42,7 +43,7 @@ pub fn spread(bench: &Bench) -> Result<()> {
     let Some(_) = bench.installed(find_peer("etcd")) else { return Ok(()) };
     let (ours, hub) = (&bench.ours, Hub::new()?);
     let (etcd, hosts) = hub.fleet()?;
-    let start = |host| network::start_exit(host, ours, [&etcd.table(), ""]);
+    let start = |host| tunnel::start_exit(host, ours, [&etcd.table(), ""]);
     let _exits = hosts.iter().map(start).collect::<Result<Vec<_>>>()?;
     let mut peers = 0;
     bench.compare("a new peer reaching three exits", &[bench.entrant("")], |_| {

@@ -14,9 +14,9 @@ use penstock_packet::build::Envelope;
 use penstock_packet::protocol::UDP;
 use penstock_wireguard::{PrivateKey, PublicKey, wire};
 
-use super::network::SERVER_ADDRESS;
 use crate::load::datagrams::{self, Flows};
 use crate::load::{Direction, pattern};
+use crate::network::SERVER_ADDRESS;
 
 /// The server's socket inside the tunnel. Every client has the same port.
 pub const SINK: (Ipv4Addr, u16) = (Ipv4Addr::new(10, 0, 0, 1), 9000);

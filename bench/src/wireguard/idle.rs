@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 use penstock_lab::Daemon;
 
 use super::crowd::{self, Crowd};
-use super::network;
+use super::tunnel;
 use crate::bench::{Bench, counted};
 use crate::measure::{Run, Sample, Window};
+use crate::network;
 use crate::report::Metric;
 
 /// So little CPU time needs this many times the length of a run.
@@ -16,7 +17,7 @@ pub fn measure(bench: &Bench) -> Result<()> {
     let (ours, peers) = (&bench.ours, bench.idle(10_000, 100_000)?);
     let empty_resident_bytes = {
         let (_client, server) = network::pair()?;
-        network::start_exit(&server, ours, [""; 2])?.resident_bytes()
+        tunnel::start_exit(&server, ours, [""; 2])?.resident_bytes()
     };
     let cost = |exit: &Daemon| -> Result<Run> {
         let window = Window::over(bench.duration * STRETCH, || Sample::take(&[exit], || 0))?;
@@ -25,10 +26,10 @@ pub fn measure(bench: &Bench) -> Result<()> {
     };
 
     let (client, server) = network::pair()?;
-    let exit = network::start_exit(&server, ours, ["", &crowd::tables(peers)])?;
+    let exit = tunnel::start_exit(&server, ours, ["", &crowd::tables(peers)])?;
     bench.record(counted(peers, "configured peer"), cost(&exit)?)?;
 
-    let key = network::public_key(&network::status(&server, ours)?)?.parse()?;
+    let key = tunnel::public_key(&server, ours)?;
     let (mut crowd, cpu_before) = (Crowd::new(&client, peers, key)?, exit.cpu_time()?);
     crowd.connect()?;
     // A client that sends keepalives costs this much every two minutes.

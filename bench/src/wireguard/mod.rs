@@ -4,14 +4,15 @@ mod changes;
 mod cipher;
 mod crowd;
 mod idle;
-pub(crate) mod network;
 mod packets;
 mod streams;
+pub(crate) mod tunnel;
 
 use penstock_lab::{Implementation, Program};
 
 use crate::bench::Bench;
 use crate::measure::Entrant;
+pub(crate) use crate::network;
 use crate::report::Role;
 use crate::{Part, Suite};
 

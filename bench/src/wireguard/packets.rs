@@ -6,11 +6,11 @@ use anyhow::{Context, Result};
 use penstock_lab::{Daemon, Host, Implementation, Interface, Program};
 
 use super::crowd::{self, Crowd, SINK, Turns};
-use super::network::{self, SERVER_ADDRESS};
 use crate::bench::{Bench, counted};
 use crate::load::datagrams::{self, Frames, Load, Pace, RATE};
 use crate::load::{Direction, pattern};
 use crate::measure::{Entrant, Run, Unit};
+use crate::network::{self, SERVER_ADDRESS};
 
 const PAYLOAD_LEN: usize = 64;
 const PEERS: usize = 1000;

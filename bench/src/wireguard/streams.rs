@@ -3,11 +3,12 @@
 use anyhow::{Context, Result};
 use penstock_lab::{Implementation, Program};
 
-use super::network::{self, Direct, Network, Scenario};
+use super::tunnel::{Network, Scenario};
 use crate::bench::Bench;
 use crate::load::probe::Probe;
 use crate::load::stream::{self, Ends, Streams};
 use crate::measure::{Entrant, WARM_UP};
+use crate::network::{self, Direct};
 use crate::report::Metric;
 
 /// A label, and a line of our exit's config.
