@@ -9,7 +9,6 @@ use serde_json::json;
 use crate::support::*;
 
 const STATE: &str = ".local/state/penstock";
-const OWN_CA: &str = ".local/state/penstock/ca.pem";
 const PEBBLE_CA: &str = "root.pem";
 const ECHO: &str = "[http]\necho = 'wss://echo.test:8443/echo'\n";
 const COORDINATOR: &str =
@@ -24,11 +23,9 @@ pub struct Pebble {
 
 impl Pebble {
     pub fn start(host: &Host, lifetime_secs: u32, needs_binding: bool) -> Self {
-        sh(
-            host,
-            "[ -e pebble.pem ] || openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \\
-                  -subj /CN=pebble -addext subjectAltName=IP:127.0.0.1 -keyout pebble.key -out pebble.pem",
-        );
+        if !host.path("pebble.pem").exists() {
+            make_certificate(host, "pebble");
+        }
         let config = json!({"pebble": {
             "listenAddress": "127.0.0.1:14000", "managementListenAddress": "127.0.0.1:15000",
             "certificate": "pebble.pem", "privateKey": "pebble.key", "httpPort": 80, "tlsPort": 443,
@@ -59,15 +56,8 @@ impl Pebble {
 
 /// Every name under `test` is this host, but for one zone that is delegated to port 5353.
 pub fn dnsmasq(host: &Host) -> Daemon {
-    let mut command = host.command("dnsmasq");
-    command.args(["-d", "-C", "/dev/null", "-p", "8053", "--no-resolv", "--no-hosts"]).args([
-        "--local=/test/",
-        "--address=/test/127.0.0.1",
-        "--server=/_acme-challenge.tunnel.test/127.0.0.1#5353",
-    ]);
-    let mut daemon = host.spawn(&mut command).unwrap();
-    daemon.wait_until("dnsmasq served", |daemon| daemon.stderr().contains("started")).unwrap();
-    daemon
+    let zone = "--server=/_acme-challenge.tunnel.test/127.0.0.1#5353";
+    resolver::with(host, &format!("--port=8053 --local=/test/ --address=/test/127.0.0.1 {zone}"))
 }
 
 fn configure(exit: &Exit, roles: &str, keys: &str) {
@@ -114,7 +104,7 @@ fn every_role_gets_one_certificate_which_outlasts_a_restart_and_follows_the_name
     let first = wait_for_pebbles(&exit, "echo.test", 8443, "");
     assert_eq!(wait_for_pebbles(&exit, "vpn.test", 8444, ""), first);
     assert_eq!(wait_for_pebbles(&exit, "vpn.test", 9000, ""), first);
-    assert!(serial(&exit, "localhost", 8444, OWN_CA).is_some());
+    assert!(serial(&exit, "localhost", 8444, CA).is_some());
     assert_eq!(sh(&exit.host, "ss -Htln sport = :80"), "");
     assert_eq!(sh(&exit.host, format!("stat -c %a {STATE}/acme/* | sort -u")), "600\n");
 
@@ -161,7 +151,7 @@ fn a_renewal_drops_no_connection_and_an_expired_certificate_gives_way() {
     wait_for_pebbles(&exit, "vpn.test", 8444, &first);
     drop(pebble);
     wait_for_log(&mut exit, "stays in use");
-    eventually("our own certificate", || serial(&exit, "echo.test", 8443, OWN_CA).is_some());
+    eventually("our own certificate", || serial(&exit, "echo.test", 8443, CA).is_some());
     assert_contains(&exit.log(), "the ACME certificate has expired");
     writer.write_all(b"\x81\x8a\0\0\0\0still here").unwrap();
     client.wait_until("the echo", |_| heard().contains("still here")).unwrap();
@@ -230,7 +220,7 @@ fn netbores_wildcard_is_proved_by_our_own_dns_server() {
     let first = wait_for_pebbles(&exit, "any.tunnel.test", 8443, "");
     assert_eq!(serial(&exit, "control.tunnel.test", 8443, PEBBLE_CA).as_ref(), Some(&first));
     assert_eq!(wait_for_pebbles(&exit, "vpn.test", 8444, ""), first);
-    assert!(serial(&exit, "localhost", 8443, OWN_CA).is_some());
+    assert!(serial(&exit, "localhost", 8443, CA).is_some());
     wait_for_log(&mut exit, "obtained a certificate");
 
     let dig = |question: &str| sh(&exit.host, format!("dig @127.0.0.1 -p 5353 +norec {question}"));
@@ -262,7 +252,7 @@ fn a_wildcard_is_proved_by_a_command_and_its_records_are_cleared_even_after_a_st
         Vec::from_iter(text.lines().filter_map(|line| line.strip_prefix(verb)).map(String::from))
     };
     eventually("two records", || calls("set _acme-challenge.tunnel.test ").len() == 2);
-    assert!(serial(&exit, "any.tunnel.test", 8443, OWN_CA).is_some());
+    assert!(serial(&exit, "any.tunnel.test", 8443, CA).is_some());
 
     configure(&exit, roles, &format!("{keys}\ndns_wait = '0s'"));
     restart(&mut exit);

@@ -3,8 +3,6 @@
 use std::collections::BTreeSet;
 use std::net::{TcpListener, UdpSocket};
 
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-
 use crate::support::traffic::{self, Pulse};
 use crate::support::*;
 
@@ -84,18 +82,8 @@ fn what_stops_a_start_is_named_with_its_cure_and_leaves_nothing_behind() {
         "needs CAP_NET_ADMIN and access to /dev/net/tun; run as root",
     );
 
-    let (rules, architecture) = (
-        [(libc::SYS_io_uring_setup, Vec::new())].into(),
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
-    let filter = SeccompFilter::new(
-        rules,
-        SeccompAction::Allow,
-        SeccompAction::Errno(libc::EPERM as u32),
-        architecture,
-    );
     let message = exit.host.enter(|| {
-        seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+        forbid_call(libc::SYS_io_uring_setup, libc::EPERM);
         exit.refusal("up")
     });
     assert_contains(
@@ -131,7 +119,7 @@ fn metrics_wg_show_and_status_agree_and_logs_hold_no_secret_or_client_address() 
     sh(&client, "ip link del wg0");
 
     assert_eq!(sh(host, "curl -sf 127.0.0.1:9586/healthz 127.0.0.1:9586/readyz"), "ok\nready\n");
-    let metrics = sh(host, "curl -sf 127.0.0.1:9586/metrics");
+    let metrics = exit.metrics();
     let received = exit.count("received_bytes");
     assert!(received > 1 << 20);
     assert_contains(
@@ -177,7 +165,7 @@ fn metrics_wg_show_and_status_agree_and_logs_hold_no_secret_or_client_address() 
     );
     assert_contains(&exit.run("status"), "Zoë\"}  10.77.0.2/32 +1  connected");
 
-    let log = exit.control.as_ref().unwrap().stderr();
+    let log = exit.log();
     let events: Vec<serde_json::Value> =
         log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(events.iter().any(|event| event["peer"] == "Zoë\"}"));

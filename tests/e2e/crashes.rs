@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use penstock_lab::Host;
 
-use crate::exit::{resolve, start_resolver};
+use crate::support::resolver::resolve;
 use crate::support::traffic::{self, Pulse, Stream};
 use crate::support::*;
 
@@ -26,7 +26,7 @@ fn kill_both(exit: &mut Exit) {
 #[test]
 fn killing_control_loses_no_packet_and_it_re_attaches() {
     let mut world = World::new();
-    let _resolver = start_resolver(&world.exit.host, TARGET);
+    let _resolver = resolver::start_for_host(&world.exit.host, TARGET);
     let clients = [world.client("a"), world.client("b")];
     let pulses = clients.each_ref().map(|client| Pulse::start(client, &world.target, TARGET));
     eventually("the new resolv.conf to be read", || resolve(&clients[1], "") == TARGET);
@@ -147,10 +147,8 @@ fn forwarding_stays_on_and_guarded_while_a_second_exit_needs_it() {
     let World { exit, .. } = &mut World::without_exit();
     let before = settings(&exit.host);
     let config = "state_dir = 'second'\n[admin]\nlisten = 'off'\n[wireguard]\nlisten = '[::]:4500'\ninterface = 'second'\naddresses = '10.5.0.1/24'";
-    std::fs::write(exit.host.path("second.toml"), config).unwrap();
     exit.up();
-    let mut second = exit.host.spawn(&mut exit.command("up -c second.toml")).unwrap();
-    second.wait_until("it served", |second| second.stderr().contains("is serving")).unwrap();
+    let _second = serve(&exit.host, "second.toml", config);
 
     exit.run("down");
     for part in ["ipv4/conf/all/forwarding:1", "iifname \"wan\" oifname != \"wan\" drop"] {

@@ -31,7 +31,7 @@ fn a_full_disk_refuses_changes_stops_no_traffic_and_needs_no_restart() {
         eventually(command, || attempt(command).is_ok());
     }
     Registry::connect(&exit.host).unwrap().register(&[1; 32]).unwrap();
-    eventually("readiness", || exit.host.sh("curl -sf 127.0.0.1:9586/readyz").is_ok());
+    exit.wait_until_ready();
     exit.run("down");
     assert_eq!(names(), acknowledged);
 }

@@ -2,34 +2,11 @@
 
 use std::time::Duration;
 
-use penstock_lab::{Daemon, Host};
+use penstock_lab::Host;
 
+use crate::support::resolver::resolve;
 use crate::support::traffic::{self, Stream, has_arrived, udp_socket};
 use crate::support::*;
-
-/// A resolver on the host's loopback, as systemd-resolved is, that knows `target.test`.
-pub fn start_resolver(host: &Host, address: &str) -> Daemon {
-    sh(
-        host,
-        r#"echo 'nameserver 127.0.0.53' > resolv.conf; file=$(readlink -m /etc/resolv.conf)
-           case $file in /run/*) mkdir -p "${file%/*}"; touch "$file";; esac; mount --bind resolv.conf "$file""#,
-    );
-    let mut command = host.command("dnsmasq");
-    command.args(
-        "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --bind-interfaces".split(' '),
-    );
-    command.args(["--listen-address=127.0.0.53", &format!("--address=/target.test/{address}")]);
-    let mut resolver = host.spawn(&mut command).unwrap();
-    resolver.wait_until("it started", |resolver| resolver.stderr().contains("started")).unwrap();
-    resolver
-}
-
-/// Asks the server that the client's file named.
-pub fn resolve(client: &Host, options: &str) -> String {
-    sh(client, format!("dig +short {options} @$(cut -d ' ' -f 2 resolv.conf) target.test"))
-        .trim()
-        .to_owned()
-}
 
 /// Reads the half-block picture back with zbar.
 fn scan(host: &Host, output: &str) -> String {
@@ -56,7 +33,7 @@ fn with_no_config_the_scanned_first_client_reaches_the_internet_by_name() {
     world.target.configure("eth0", &["11.0.0.2/24", "2600::2/64"]).unwrap();
     world.exit.host.configure("wan", &["11.0.0.1/24", "2600::1/64"]).unwrap();
     sh(&world.exit.host, "ip route add default dev lan");
-    let _resolver = start_resolver(&world.exit.host, public);
+    let _resolver = resolver::start_for_host(&world.exit.host, public);
     let control = world.exit.up();
     eventually("the first client", || control.stdout().contains('█'));
 
@@ -139,7 +116,7 @@ fn a_path_too_narrow_for_segmented_sends_loses_nothing() {
 fn neighbours_get_neither_a_router_nor_the_clients_nor_the_resolver() {
     let mut world = World::new();
     let (client, neighbour) = (world.client("phone"), world.neighbour());
-    let _resolver = start_resolver(&world.exit.host, TARGET);
+    let _resolver = resolver::start_for_host(&world.exit.host, TARGET);
     sh(&neighbour, "ip route add default via 192.0.2.1");
     let listeners =
         [udp_socket(&world.target, (ip(TARGET), 7)), udp_socket(&client, (ip("10.77.0.2"), 7))];

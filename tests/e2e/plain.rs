@@ -113,7 +113,8 @@ fn wg_quick_runs_it_under_either_name_as_a_full_tunnel() {
     std::os::unix::fs::symlink(PENSTOCK, &alias).unwrap();
     for (name, program) in [("a", Path::new(PENSTOCK)), ("b", &alias)] {
         let file = world.exit.run(&format!("peer add {name}"));
-        let client = world.client_running(program, &file);
+        let client = world.neighbour();
+        wg_quick(&client, program, &file);
         for address in [TARGET, TARGET_V6] {
             traffic::tcp(&client, &world.target, address, 4 << 20);
             traffic::udp(&client, &world.target, address);
@@ -191,10 +192,7 @@ fn assert_it_carries_traffic(start: &str, afterwards: impl FnOnce(&Host, &Host))
 fn a_killed_data_plane_keeps_the_interface_and_its_addresses() {
     assert_it_carries_traffic("PENSTOCK wg wg0", |host, other| {
         sh(host, "wg show");
-        let is_data_plane = |pid: &u32| {
-            std::fs::read(format!("/proc/{pid}/comm")).is_ok_and(|name| name == b"penstock-data\n")
-        };
-        kill_9(host.pids().into_iter().find(is_data_plane).unwrap());
+        kill_9(find_process(host, "penstock-data").unwrap());
         traffic::tcp(other, host, "10.0.0.1", 1 << 20);
     });
 }

@@ -25,9 +25,7 @@ fn an_ordinary_user_runs_an_exit_that_changes_nothing_on_the_host() {
         ),
     );
     let up = |world: &World, arguments| {
-        let mut control = world.exit.host.spawn(&mut as_nobody(world, arguments)).unwrap();
-        control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
-        control
+        world.exit.host.spawn(&mut as_nobody(world, arguments)).unwrap().serving().unwrap()
     };
     let run =
         |world: &World, arguments| world.exit.host.run(&mut as_nobody(world, arguments)).unwrap();

@@ -11,13 +11,6 @@ use crate::support::*;
 const ALL: [&str; 3] = ["penstock-data", "penstock-names", "penstock-inbox"];
 const NONE: &str = "0000000000000000";
 
-fn find(host: &Host, name: &str) -> Option<u32> {
-    let is_named = |pid: &u32| {
-        fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|comm| comm.trim() == name)
-    };
-    host.pids().into_iter().find(is_named)
-}
-
 fn field(status: &str, name: &str) -> String {
     let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     value.unwrap().trim().to_owned()
@@ -32,7 +25,7 @@ pub fn assert_confined(host: &Host, names: &[&str]) {
     let ours = filters(&fs::read_to_string("/proc/self/status").unwrap());
     for name in names {
         let sealed = || {
-            let pid = find(host, name)?;
+            let pid = find_process(host, name)?;
             let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
             (filters(&status) >= ours + 2).then_some(pid)
         };
@@ -83,9 +76,7 @@ fn with_every_role_no_thread_has_a_capability_or_anything_that_control_inherited
     let mut up = exit.host.command("sh");
     let script = format!("echo key > inherited; exec 7< inherited '{PENSTOCK}' up -c exit.toml");
     up.args(["-c", &script]).env("API_TOKEN", "hunter2");
-    let control = exit.control.insert(exit.host.spawn(&mut up).unwrap());
-    control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
-    let control = control.pid();
+    let control = exit.control.insert(exit.host.spawn(&mut up).unwrap().serving().unwrap()).pid();
     assert_confined(&exit.host, &ALL);
     let holdings =
         |pid| sh(&exit.host, format!("ls -l /proc/{pid}/fd || true; cat /proc/{pid}/environ"));
@@ -93,7 +84,7 @@ fn with_every_role_no_thread_has_a_capability_or_anything_that_control_inherited
         assert_contains(&holdings(control), secret);
         for name in ALL {
             assert!(
-                !holdings(find(&exit.host, name).unwrap()).contains(secret),
+                !holdings(find_process(&exit.host, name).unwrap()).contains(secret),
                 "{name}: {secret}"
             );
         }
@@ -116,7 +107,7 @@ fn with_every_role_no_thread_has_a_capability_or_anything_that_control_inherited
     eventually("a new inbox", || exit.host.path("elsewhere/received").exists());
     assert!(!exit.log().contains("sandbox"), "{}", exit.log());
     exit.run("down");
-    eventually("all to end", || ALL.iter().all(|name| find(&exit.host, name).is_none()));
+    eventually("all to end", || ALL.iter().all(|name| find_process(&exit.host, name).is_none()));
 }
 
 #[test]
@@ -129,11 +120,8 @@ fn names_follow_a_replaced_resolv_conf_and_outlast_the_resolver() {
          mount -t overlay -o lowerdir=/etc,upperdir=/run/upper,workdir=/run/work etc /etc
          ln -sf /run/manager/resolv.conf /etc/resolv.conf",
     );
-    let mut dnsmasq = exit.host.command("dnsmasq");
-    dnsmasq.args(["--no-daemon", "--no-resolv", "--no-hosts", "--conf-file=/dev/null"]);
-    dnsmasq.args(["-z", "--listen-address=127.0.0.2", "--address=/target.test/127.0.0.3"]);
-    let mut dnsmasq = exit.host.spawn(dnsmasq.arg("--local=/test/")).unwrap();
-    dnsmasq.wait_until("it started", |daemon| daemon.stderr().contains("started")).unwrap();
+    let options = "-z --listen-address=127.0.0.2 --address=/target.test/127.0.0.3 --local=/test/";
+    let _resolver = resolver::with(&exit.host, options);
     exit.write_config(format!("shards = 1\n[egress]\nallow = ['127.0.0.0/8']\n{HALF_TUNNEL}"));
     exit.up();
     let target = exit.host.enter(|| TcpListener::bind("0.0.0.0:7001")).unwrap();
@@ -159,7 +147,7 @@ fn names_follow_a_replaced_resolv_conf_and_outlast_the_resolver() {
     sh(&exit.host, "echo 127.0.0.4 target.test > /etc/new; mv /etc/new /etc/hosts");
     assert_eq!(reached(), Some(ip("127.0.0.4")));
 
-    kill_9(find(&exit.host, "penstock-names").unwrap());
+    kill_9(find_process(&exit.host, "penstock-names").unwrap());
     eventually("a new resolver", || reached().is_some());
     assert_eq!(exit.status()["data_plane_restarts"], 1);
     assert!(!exit.log().contains("sandbox"), "{}", exit.log());
@@ -167,18 +155,11 @@ fn names_follow_a_replaced_resolv_conf_and_outlast_the_resolver() {
 
 #[test]
 fn a_kernel_without_landlock_is_reported() {
-    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
     let mut exit = Exit::new();
     exit.write_config("shards = 1\n[pilot.beacon]\nlisten = '127.0.0.1:9001'");
-    let filter = SeccompFilter::new(
-        [(libc::SYS_landlock_create_ruleset, Vec::new())].into(),
-        SeccompAction::Allow,
-        SeccompAction::Errno(libc::EOPNOTSUPP as u32),
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+            forbid_call(libc::SYS_landlock_create_ruleset, libc::EOPNOTSUPP);
             exit.up();
         });
     });

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::io::Read;
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::Signal;
 use nix::sys::socket::{setsockopt, sockopt};
-use nix::unistd::Pid;
 use penstock_lab::Host;
 use socket2::{Domain, Socket, Type};
 
-use crate::exit::{resolve, start_resolver};
+use crate::support::resolver::resolve;
 use crate::support::traffic::{self, Pulse, Stream};
 use crate::support::*;
 
@@ -90,7 +89,7 @@ fn has_ended(pid: u32) -> bool {
 #[test]
 fn upgrades_lose_no_packet_make_no_handshake_and_leave_one_process_to_signal() {
     let mut world = World::new();
-    let _resolver = start_resolver(&world.exit.host, TARGET);
+    let _resolver = resolver::start_for_host(&world.exit.host, TARGET);
     // Removing the first leaves the others on shards that a fresh start would not give them.
     world.exit.run("peer add gone");
     let clients = ["a", "b", "c"].map(|name| world.client(name));
@@ -126,7 +125,7 @@ fn upgrades_lose_no_packet_make_no_handshake_and_leave_one_process_to_signal() {
 
     let keeper = world.exit.control.as_mut().unwrap();
     eventually("the old processes to be reaped", || keeper.pids().len() == 2);
-    kill(Pid::from_raw(keeper.pid() as i32), Signal::SIGHUP).unwrap();
+    signal(keeper.pid(), Signal::SIGHUP);
     keeper.wait_until("a reload", |own| own.stderr().contains("reloaded the config")).unwrap();
     assert!(keeper.terminate().unwrap().success());
     assert_eq!(
@@ -237,8 +236,8 @@ fn a_new_data_plane_that_comes_after_the_old_control_has_died_does_not_serve_bes
     let (pulse, exit) = (Pulse::start(&client, &world.target, TARGET), &mut world.exit);
     let (old, known) = (exit.data_plane_pid(), exit.host.pids());
     let _upgrade = exit.host.spawn(&mut exit.command("upgrade")).unwrap();
-    let new = Pid::from_raw(await_data_plane(exit, &known) as i32);
-    kill(new, Signal::SIGSTOP).unwrap();
+    let new = await_data_plane(exit, &known);
+    signal(new, Signal::SIGSTOP);
     let mut control = exit.control.take().unwrap();
     kill_9(control.pid());
     control.wait().unwrap();
@@ -246,7 +245,7 @@ fn a_new_data_plane_that_comes_after_the_old_control_has_died_does_not_serve_bes
     eventually("the old one to decide", || {
         control.stderr().contains("serves on") || has_ended(old)
     });
-    kill(new, Signal::SIGCONT).unwrap();
+    signal(new, Signal::SIGCONT);
     eventually("one to be left", || {
         running(exit, "--inherit").is_empty() && running(exit, "data-plane").len() == 1
     });

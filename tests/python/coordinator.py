@@ -1,7 +1,7 @@
 """A coordinator that shares no code with Penstock, and says whatever a test tells it to.
 
-Usage: coordinator.py CERTIFICATE KEY. `POST /push` takes an event for the connected node, with
-each grant as the claims to sign, and returns once the node has answered a ping sent after it.
+Usage: python -m coordinator CERTIFICATE KEY. `POST /push` takes an event for the connected node,
+with each grant as the claims to sign, and returns once the node has answered a ping sent after it.
 """
 
 import asyncio

@@ -224,8 +224,7 @@ fn a_guest_cannot_take_the_sockets_of_others() {
     world.exit.write_config(Scene::config("", KEY));
     let mut command = world.exit.host.command("prlimit");
     command.args(["--nofile=400:400", PENSTOCK, "up", "-c", "exit.toml"]);
-    let control = world.exit.control.insert(world.exit.host.spawn(&mut command).unwrap());
-    control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
+    world.exit.control = Some(world.exit.host.spawn(&mut command).unwrap().serving().unwrap());
     let mut scene = Scene { browser: world.neighbour(), world };
 
     let listener = scene.world.target.enter(|| TcpListener::bind((TARGET, 80))).unwrap();

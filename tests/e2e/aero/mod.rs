@@ -50,7 +50,7 @@ impl Scene {
     }
 
     fn drops(&self, reason: &str) -> u64 {
-        self.world.exit.per_shard(&format!("/roles/aero/drops/{reason}")).iter().sum()
+        self.world.exit.total("aero", &format!("drops/{reason}"))
     }
 
     #[track_caller]

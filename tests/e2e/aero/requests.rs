@@ -8,17 +8,6 @@ use tungstenite::Message;
 use super::*;
 use crate::support::traffic;
 
-/// The messages before the close, and its code.
-fn until_closed(tunnel: &mut WebSocket<TcpStream>) -> (Vec<Vec<u8>>, u16) {
-    let mut messages = Vec::new();
-    loop {
-        match tunnel.read().unwrap() {
-            Message::Close(frame) => return (messages, frame.unwrap().code.into()),
-            message => messages.push(message.into_data().into()),
-        }
-    }
-}
-
 #[test]
 fn bad_messages_are_counted_and_then_close_the_tunnel() {
     let scene = Scene::with("", "api_key = 'k'\nmax_violations = 4\nmax_frame_payload = 1600");
@@ -50,7 +39,7 @@ fn quotas_caps_and_silence_end_or_refuse_tunnels() {
     std::thread::spawn(move || std::io::copy(&mut near, &mut std::io::sink()));
     assert!((0..100).any(|_| std::io::Write::write_all(&mut far, &[0; 1 << 20]).is_err()));
     eventually("the tunnel to end", || guest.bridge.as_ref().unwrap().has_ended());
-    assert!(exit.per_shard("/roles/aero/sent_bytes").iter().sum::<u64>() <= 1_000_000);
+    assert!(exit.total("aero", "sent_bytes") <= 1_000_000);
 
     exit.write_config(Scene::config(
         "",

@@ -2,20 +2,8 @@
 
 use std::time::Duration;
 
-use tungstenite::Message;
-
 use super::*;
 use crate::support::traffic::{self, Stream};
-
-#[track_caller]
-fn close_code(mut tunnel: WebSocket<TcpStream>) -> u16 {
-    tunnel.get_ref().set_read_timeout(Some(penstock_lab::PATIENCE)).unwrap();
-    loop {
-        if let Message::Close(frame) = tunnel.read().unwrap() {
-            return frame.unwrap().code.into();
-        }
-    }
-}
 
 #[test]
 fn a_tunnel_goes_on_in_the_old_process_and_a_stop_tells_every_one() {
@@ -29,6 +17,6 @@ fn a_tunnel_goes_on_in_the_old_process_and_a_stop_tells_every_one() {
     let new = scene.dial();
     scene.expect("/websocket_tunnels", 1);
     assert!(scene.world.exit.control.as_mut().unwrap().terminate().unwrap().success());
-    assert_eq!([close_code(old), close_code(new)], [1001; 2]);
+    assert_eq!([old, new].map(|mut tunnel| until_closed(&mut tunnel).1), [1001; 2]);
     eventually("every process to end", || scene.world.exit.host.pids().is_empty());
 }

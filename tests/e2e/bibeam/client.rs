@@ -6,9 +6,7 @@ const HOST_STATE: &str = "ip rule; ip -6 rule; ip -4 -brief address; cat /etc/re
 fn join_takes_over_routes_and_dns_and_gives_them_back_even_after_a_crash() {
     let mut network = Network::with_floor(1, "15m");
     let exit = network.node("");
-    let dnsmasq =
-        ["--keep-in-foreground", "--no-resolv", "--pid-file", "--address=/bibeam.test/11.0.0.7"];
-    let _resolver = network.target.spawn(network.target.command("dnsmasq").args(dnsmasq)).unwrap();
+    let _resolver = resolver::with(&network.target, "--address=/bibeam.test/11.0.0.7");
     let config = std::fs::read_to_string(exit.host.path("exit.toml")).unwrap();
     exit.write_config(config.replace("[egress]", &format!("[egress]\nresolvers = '{TARGET}'")));
     exit.run("reload");
@@ -162,7 +160,7 @@ fn a_file_or_a_code_says_how_long_it_lasts_and_dies_with_its_invite() {
         "not from a trusted authority",
     );
 
-    let authority = network.coordinator.host.path(".local/state/penstock/ca.pem");
+    let authority = network.coordinator.host.path(CA);
     let output = host
         .output(&mut join(
             &host,

@@ -3,7 +3,7 @@ use super::*;
 #[test]
 fn an_independent_peer_gets_the_answers_that_the_protocol_promises() {
     let host = Host::new().unwrap();
-    let output = host.output(python(&host, "api.py").env("PENSTOCK", PENSTOCK)).unwrap();
+    let output = host.output(python(&host, "api").env("PENSTOCK", PENSTOCK)).unwrap();
     let report = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && !report.contains("Ran 0 tests"), "{report}");
 }
@@ -81,7 +81,7 @@ fn a_node_that_is_not_allowed_is_told_how_to_be() {
     let mut network = Network::new("");
     let link = network.invite("");
     let mut node = Exit { control: None, host: network.host() };
-    let authority = network.coordinator.host.path(".local/state/penstock/ca.pem");
+    let authority = network.coordinator.host.path(CA);
     node.write_config(format!("[bibeam.node]\ncoordinator = '{link}'"));
     node.up();
     eventually("the refusal", || {

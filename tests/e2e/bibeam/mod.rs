@@ -7,7 +7,7 @@ mod node;
 
 use std::process::Command;
 
-use penstock_lab::{Daemon, Host, Implementation, Program};
+use penstock_lab::{Daemon, Host};
 
 use crate::support::*;
 
@@ -87,34 +87,11 @@ fn number(exit: &Exit, pointer: &str) -> u64 {
 }
 
 fn forwarded(node: &Exit, name: &str) -> u64 {
-    node.per_shard(&format!("/roles/forwarder/{name}")).iter().sum()
-}
-
-fn stock_client(host: &Host, file: &str) {
-    wg_quick(host, &Program::find(Implementation::WireguardGo).unwrap().path, file);
+    node.total("forwarder", name)
 }
 
 fn join(host: &Host, arguments: &str) -> Command {
-    let mut command = host.command(PENSTOCK);
-    command.arg("join").args(arguments.split_whitespace());
-    command
-}
-
-fn python(host: &Host, script: &str) -> Command {
-    let mut command = host.command(penstock_lab::peers_directory().join("python/bin/python"));
-    command.arg("-B").arg(format!("{}/tests/python/{script}", env!("CARGO_MANIFEST_DIR")));
-    command
-}
-
-/// A self-signed certificate for 127.0.0.1, as `NAME.pem` and `NAME.key`.
-fn make_certificate(host: &Host, name: &str) {
-    sh(
-        host,
-        format!(
-            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} \
-                      -addext subjectAltName=IP:127.0.0.1 -out {name}.pem -keyout {name}.key"
-        ),
-    );
+    penstock(host, &format!("join {arguments}"))
 }
 
 /// A running `penstock join`.

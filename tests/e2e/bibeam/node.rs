@@ -22,7 +22,7 @@ impl Puppet {
         let host = &world.exit.host;
         make_certificate(host, "tls");
         let coordinator =
-            Some(host.spawn(python(host, "coordinator.py").args(["tls.pem", "tls.key"])).unwrap());
+            Some(host.spawn(python(host, "coordinator").args(["tls.pem", "tls.key"])).unwrap());
         let node = format!(
             "[bibeam.node]\ncoordinator = 'https://127.0.0.1:8443'\nca_file = 'tls.pem'\n{settings}"
         );

@@ -55,8 +55,7 @@ fn run(host: &Host, user: u32, capabilities: &[&str], seccomp: Value) -> Daemon 
 }
 
 fn carry_and_stop(mut world: World, user: u32, capabilities: &[&str], egress: &str) {
-    let mut container = run(&world.exit.host, user, capabilities, profile());
-    container.wait_until("it served", |it| it.stderr().contains("is serving")).unwrap();
+    let mut container = run(&world.exit.host, user, capabilities, profile()).serving().unwrap();
     let inside = |arguments: &str| {
         sh(&world.exit.host, format!("{CRUN} exec --user {user} exit /penstock {arguments}"))
     };

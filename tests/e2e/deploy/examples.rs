@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use penstock_lab::aero::Guest;
 use penstock_lab::{Daemon, PATIENCE, pilot};
@@ -13,16 +13,9 @@ use tungstenite::ClientRequestBuilder;
 use super::*;
 
 const FLOOR: usize = 30;
-const CA: &str = ".local/state/penstock/ca.pem";
 
 fn copy(exit: &Exit, example: &str) {
     exit.write_config(std::fs::read_to_string(format!("{DEPLOY}/examples/{example}")).unwrap());
-}
-
-fn penstock(host: &Host, arguments: &str) -> Command {
-    let mut command = host.command(PENSTOCK);
-    command.args(arguments.split_whitespace());
-    command
 }
 
 #[track_caller]
@@ -32,10 +25,6 @@ fn start(host: &Host, arguments: &str, words: &str) -> Daemon {
         .wait_until(words, |daemon| (daemon.stdout() + &daemon.stderr()).contains(words))
         .unwrap();
     daemon
-}
-
-fn wait_until_ready(exit: &Exit) {
-    eventually("readiness", || sh(&exit.host, "curl -s 127.0.0.1:9586/readyz") == "ready\n");
 }
 
 /// Fills a cohort. Its last member, who joins with `arguments`, reaches the target from the address
@@ -81,13 +70,13 @@ fn the_cohort_carries_a_member_through_its_forwarder() {
         std::fs::write(node.host.path("coordinator.link"), world.exit.run("invite --node"))
             .unwrap();
         node.up();
-        wait_until_ready(&node);
+        node.wait_until_ready();
         node
     });
     sh(&exit.host, "ip address add 203.0.114.3/24 dev eth0");
 
     assert_eq!(carry_for_a_cohort(&mut world, |_| (), "--hops 1"), ip("203.0.114.3"));
-    assert!(forwarder.per_shard("/roles/forwarder/sent_bytes").iter().sum::<u64>() > 1 << 20);
+    assert!(forwarder.total("forwarder", "sent_bytes") > 1 << 20);
 }
 
 /// Every name of the example leads to the edge.
@@ -110,9 +99,9 @@ fn the_edge_carries_traffic_in_every_role() {
     );
     let (host, mut up) = (&world.exit.host, world.exit.command("up"));
     // Where the Pilot node's socket goes.
-    let mut control = host.spawn(up.env("XDG_RUNTIME_DIR", host.path(""))).unwrap();
-    control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
-    wait_until_ready(&world.exit);
+    let _control =
+        host.spawn(up.env("XDG_RUNTIME_DIR", host.path(""))).and_then(Daemon::serving).unwrap();
+    world.exit.wait_until_ready();
     let open = "ss -Hltn | awk '$4 !~ /^127|%penstock0/ { print $4 }' | sort -u";
     assert_eq!(sh(&world.exit.host, open), "*:443\n*:8443\n");
 
@@ -136,8 +125,7 @@ fn half_tunnel(world: &World, user: &Host) {
          downstream = 'wss://down.example.org/ws/downstream'\nca_file = 'ca.pem'\nsecret_file = 'half-tunnel.secret'\n\
          [[half_tunnel.client.forward]]\nlisten = 7000\nto = '{PUBLIC_TARGET}'"
     );
-    std::fs::write(user.path("client.toml"), config).unwrap();
-    let _client = start(user, "up -c client.toml", "is serving");
+    let _client = serve(user, "client.toml", config);
     eventually("a session", || {
         let status = user.run(&mut penstock(user, "status --json -c client.toml")).unwrap();
         status.parse::<Value>().unwrap()["half_tunnel_client"]["connected"] == true

@@ -31,8 +31,3 @@ fn assert_carries(world: &mut World, file: &str) -> Host {
     assert_eq!(traffic::tcp(&client, &world.target, PUBLIC_TARGET, 1 << 20), ip("203.0.114.1"));
     client
 }
-
-fn stock_client(host: &Host, file: &str) {
-    let program = penstock_lab::Program::find(penstock_lab::Implementation::WireguardGo).unwrap();
-    wg_quick(host, &program.path, file);
-}

@@ -56,8 +56,7 @@ fn the_package_runs_an_exit_upgrades_it_live_and_keeps_its_keys() {
     assert_is_documented(host, "/usr");
 
     sh(host, "cp /usr/share/penstock/examples/exit.toml /etc/penstock/penstock.toml");
-    let mut service = start_service(host);
-    service.wait_until("it served", |service| service.stderr().contains("is serving")).unwrap();
+    let mut service = start_service(host).serving().unwrap();
     assert_eq!(status(host)["wireguard"]["egress"], "kernel");
     let file = sh(host, "/usr/bin/penstock peer add phone");
     let client = assert_carries(&mut world, &file);

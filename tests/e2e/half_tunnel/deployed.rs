@@ -110,7 +110,7 @@ fn legs_pair_in_either_order_on_any_shard_and_replies_suit_both_client_versions(
         drop(far);
         assert_eq!(receive(&mut down), Ok(packet(0x04, id, [1, 3], b"")));
     }
-    assert!(count(&exit.status(), "http", "handed_over") > 0);
+    assert!(exit.total("http", "handed_over") > 0);
     eventually("every socket to be freed", || connections(&exit) == 0);
 }
 
@@ -165,7 +165,7 @@ fn an_idle_session_is_evicted_with_every_socket() {
     let exit = server("ws", "idle_timeout = '2s'");
     let (target, [mut up, mut down]) = (listen(&exit.host, TARGET_PORT), session(&exit.host, 1));
     send(&mut up, open(1, 1));
-    assert!(patient(target.accept().unwrap().0).read(&mut [0]).is_err());
+    assert_broken(&target.accept().unwrap().0);
     assert_eq!((receive(&mut up), receive(&mut down)), (Err(1000), Err(1000)));
     eventually("every socket to be freed", || connections(&exit) == 0);
     assert_eq!(exit.status()["half_tunnel_server"]["sessions"], 0);

@@ -8,10 +8,7 @@ use super::*;
 const CERTIFICATE: &str = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -addext subjectAltName=DNS:$name -subj /CN=$mark -keyout $name.key -out $name.pem 2>/dev/null";
 
 fn echo(keys: &str) -> Exit {
-    let mut exit = Exit::new();
-    exit.write_config(format!("shards = 2\n[http]\necho = 'ws://127.0.0.1:9001/'\n{keys}"));
-    exit.up();
-    exit
+    Exit::start(format!("shards = 2\n[http]\necho = 'ws://127.0.0.1:9001/'\n{keys}"))
 }
 
 #[test]
@@ -67,21 +64,21 @@ fn an_address_has_a_limit_also_behind_a_trusted_proxy_and_nobody_else_can_name_o
         "stream { server { listen 9002; proxy_pass 127.0.0.1:9001; proxy_bind 127.0.0.9; proxy_protocol on; } }",
     );
     assert_eq!(statuses(&exit, 9002, named), ["101", "", ""]);
-    assert_eq!(count(&exit.status(), "http", "drops/rate_limited"), 2);
+    assert_eq!(exit.total("http", "drops/rate_limited"), 2);
 }
 
 #[test]
 fn a_slow_handshake_is_ended_while_others_are_served() {
     let exit = echo("");
-    let [mut silent, mut slow] = [(); 2].map(|()| connect(&exit.host, 9001));
+    let [silent, mut slow] = [(); 2].map(|()| connect(&exit.host, 9001));
     slow.write_all(b"GET / HTTP/1.1\r\n").unwrap();
     let mut leg = upgrade(connect(&exit.host, 9001), "ws://a/").unwrap();
-    assert!(silent.read(&mut [0]).is_err() && slow.read(&mut [0]).is_err());
+    [&silent, &slow].into_iter().for_each(assert_broken);
     for message in [Message::text("héllo"), Message::binary(vec![7; 1 << 20])] {
         leg.send(message.clone()).unwrap();
         assert_eq!(leg.read().unwrap(), message);
     }
-    assert_eq!(count(&exit.status(), "http", "drops/timed_out"), 2);
+    assert_eq!(exit.total("http", "drops/timed_out"), 2);
 }
 
 #[test]

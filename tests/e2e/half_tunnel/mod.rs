@@ -8,7 +8,7 @@ mod upgrade;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
-use penstock_lab::{Daemon, Host, PATIENCE};
+use penstock_lab::{Daemon, Host, PATIENCE, nginx};
 use serde_json::Value;
 
 use crate::support::*;
@@ -17,8 +17,10 @@ const ALLOW: &str = "[egress]\nallow = ['127.0.0.0/8', '::1']\n";
 /// The client's forward, to `TARGET_PORT` on the server's loopback.
 const FORWARD_PORT: u16 = 7000;
 const TARGET_PORT: u16 = 7001;
+/// The server's, upstream and downstream.
+const PORTS: [u16; 2] = [8443, 8444];
 
-/// With two shards, on ports 8443 and 8444. `rest` begins within `[half_tunnel.server]`.
+/// With two shards, on [`PORTS`]. `rest` begins within `[half_tunnel.server]`.
 fn server_config(scheme: &str, rest: &str) -> String {
     format!(
         "shards = 2\n{ALLOW}[half_tunnel.server]\nupstream = '{scheme}://127.0.0.1:8443/up'\n\
@@ -27,15 +29,7 @@ fn server_config(scheme: &str, rest: &str) -> String {
 }
 
 fn server(scheme: &str, rest: &str) -> Exit {
-    let mut exit = Exit::new();
-    exit.write_config(server_config(scheme, rest));
-    exit.up();
-    exit
-}
-
-fn count(status: &Value, role: &str, name: &str) -> u64 {
-    let shards = status["shards"].as_array().unwrap().iter();
-    shards.filter_map(|shard| shard.pointer(&format!("/roles/{role}/{name}"))?.as_u64()).sum()
+    Exit::start(server_config(scheme, rest))
 }
 
 fn connections(exit: &Exit) -> u64 {
@@ -55,16 +49,12 @@ impl<'a> Client<'a> {
              downstream = '{scheme}://localhost:{down}/down'\n{keys}\n\
              [[half_tunnel.client.forward]]\nlisten = {FORWARD_PORT}\nto = '127.0.0.1:{TARGET_PORT}'"
         );
-        std::fs::write(host.path("client.toml"), config).unwrap();
-        let mut daemon =
-            host.spawn(host.command(PENSTOCK).args(["up", "-c", "client.toml"])).unwrap();
-        daemon.wait_until("it served", |daemon| daemon.stderr().contains("is serving")).unwrap();
-        Self { host, daemon }
+        Self { host, daemon: serve(host, "client.toml", config) }
     }
 
     /// With the right secret.
     fn start(host: &'a Host, scheme: &str, ports: [u16; 2], keys: &str) -> Self {
-        let trust = if scheme == "wss" { "ca_file = '.local/state/penstock/ca.pem'" } else { "" };
+        let trust = if scheme == "wss" { &format!("ca_file = '{CA}'") } else { "" };
         let client =
             Self::spawn(host, scheme, ports, &format!("secret = 's3cret+/'\n{trust}\n{keys}"));
         eventually("a session", || client.own()["connected"] == true);
@@ -133,26 +123,10 @@ fn carry_both_ways([near, far]: &[TcpStream; 2], mebibytes: usize) {
 
 /// Debian's nginx, with these blocks.
 fn nginx(host: &Host, blocks: &str) -> Daemon {
-    let peers = penstock_lab::peers_directory();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|name| format!("{name}_temp_path {name};"))
         .concat();
     let blocks = blocks.replace("http {", &format!("http {{ access_log off; {temporary}"));
-    let module = peers.join("ngx_stream_module.so");
-    std::fs::write(
-        host.path("nginx.conf"),
-        format!(
-            "load_module {module:?}; daemon off; pid nginx.pid; user root; events {{}} {blocks}"
-        ),
-    )
-    .unwrap();
-    let mut daemon = host
-        .spawn(
-            host.command(peers.join("nginx"))
-                .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
-                .arg(host.path("")),
-        )
-        .unwrap();
-    daemon.wait_until("nginx had a worker", |daemon| daemon.pids().len() > 1).unwrap();
-    daemon
+    let config = format!("load_module {:?}; events {{}} {blocks}", nginx::stream_module());
+    nginx::start(host, "nginx", 1, &config).unwrap()
 }

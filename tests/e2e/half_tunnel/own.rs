@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use super::*;
 
-const PORTS: [u16; 2] = [8443, 8444];
-
 #[test]
 fn curl_goes_through_socks5_by_name_and_by_either_family_and_is_told_why_not() {
     let exit = server("wss", "");
@@ -37,7 +35,7 @@ fn curl_goes_through_socks5_by_name_and_by_either_family_and_is_told_why_not() {
         eventually("only the legs to be left", || client.status()["shards"][0]["connections"] == 2);
         client.daemon.terminate().unwrap();
     }
-    assert_eq!(count(&exit.status(), "http", "drops/egress_reserved"), 4);
+    assert_eq!(exit.total("http", "drops/egress_reserved"), 4);
     assert!(!exit.log().contains("s3cret") && !exit.run("status --json").contains("s3cret"));
 }
 
@@ -119,8 +117,8 @@ fn a_gibibyte_arrives_whole_while_legs_are_cut_fifty_times() {
         carry(&far, &near, 512, &mut cut);
         eventually("the last leg", || client.own()["legs"] == 4);
         assert_eq!(cuts, 50);
-        assert!(count(&client.status(), "half_tunnel_client", "resumes") >= 45);
-        assert_eq!(count(&exit.status(), "half_tunnel_server", "handshakes"), 1);
+        assert!(total(&client.status(), "half_tunnel_client", "resumes") >= 45);
+        assert_eq!(exit.total("half_tunnel_server", "handshakes"), 1);
     });
 }
 
@@ -139,7 +137,7 @@ fn a_leg_that_falls_silent_is_replaced_and_its_stream_goes_on() {
         ),
     );
     carry_both_ways(&ends, 4);
-    assert_eq!(count(&client.status(), "half_tunnel_client", "resumes"), 1);
+    assert_eq!(total(&client.status(), "half_tunnel_client", "resumes"), 1);
 }
 
 #[test]
@@ -158,7 +156,7 @@ fn a_destination_that_does_not_read_stalls_no_other_stream() {
         assert_eq!(far.read_exact(&mut vec![0; written]).is_ok(), extensions);
         client.daemon.terminate().unwrap();
     }
-    assert_eq!(count(&exit.status(), "half_tunnel_server", "drops/stream_overflow"), 1);
+    assert_eq!(exit.total("half_tunnel_server", "drops/stream_overflow"), 1);
 }
 
 #[test]
@@ -169,8 +167,7 @@ fn streams_outlast_control_and_a_reload_and_a_new_data_plane_gets_a_new_session(
     drop(control);
     carry_both_ways(&ends, 2);
     carry_both_ways(&pair(&exit.host, &target), 2);
-    let mut control = exit.host.spawn(&mut exit.command("up")).unwrap();
-    control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
+    let _control = exit.host.spawn(&mut exit.command("up")).and_then(Daemon::serving).unwrap();
     exit.write_config(server_config("wss", "idle_timeout = '1h'"));
     exit.run("reload");
     sh(
@@ -181,7 +178,7 @@ fn streams_outlast_control_and_a_reload_and_a_new_data_plane_gets_a_new_session(
     assert!(exit.host.enter(|| TcpStream::connect(("127.0.0.1", FORWARD_PORT))).is_err());
 
     kill_9(exit.data_plane_pid());
-    assert!((&ends[0]).read(&mut [0]).is_err());
+    assert_broken(&ends[0]);
     eventually("a new session", || client.own()["connected"] == true);
     let ends = [connect(&exit.host, 7002), target.accept().unwrap().0];
     carry_both_ways(&ends, 2);
@@ -191,24 +188,24 @@ fn streams_outlast_control_and_a_reload_and_a_new_data_plane_gets_a_new_session(
     eventually("the refusal", || {
         client.own()["error"].as_str().is_some_and(|error| error.contains("401"))
     });
-    assert!((&ends[0]).read(&mut [0]).is_err());
+    assert_broken(&ends[0]);
 }
 
 #[test]
 fn a_client_says_why_it_has_no_session() {
     let exit = server("wss", "encryption = 'required'");
-    let trusting = "ca_file = '.local/state/penstock/ca.pem'";
+
     let cases = [
         ("wss", "secret = 'other'".to_owned(), "ca_file"),
         ("ws", "secret = 'other'".to_owned(), "localhost:8443"),
-        ("wss", format!("{trusting}\nsecret = 'guess'"), "401"),
+        ("wss", format!("ca_file = '{CA}'\nsecret = 'guess'"), "401"),
         ("wss", "skip_verify = true\nsecret = 'other'\nextensions = false".to_owned(), "403"),
     ];
     for (scheme, keys, words) in cases {
         let mut client = Client::spawn(&exit.host, scheme, PORTS, &keys);
         eventually("its log", || client.daemon.stderr().contains("is not connected"));
         assert_contains(&client.daemon.stderr(), words);
-        assert!(connect(&exit.host, FORWARD_PORT).read(&mut [0]).is_err());
+        assert_broken(&connect(&exit.host, FORWARD_PORT));
         client.daemon.terminate().unwrap();
     }
     assert_eq!(

@@ -2,8 +2,6 @@
 
 use super::*;
 
-const PORTS: [u16; 2] = [8443, 8444];
-
 #[test]
 fn our_clients_streams_move_to_the_new_server_and_outlast_the_old() {
     let exit = server("wss", "");
@@ -31,7 +29,7 @@ fn our_clients_streams_move_to_the_new_server_and_outlast_the_old() {
     carry_both_ways(&idle, 1);
     assert_eq!((&half_closed[1]).read(&mut [0]).unwrap(), 0);
     carry(&half_closed[1], &half_closed[0], 1, drop);
-    assert_eq!(count(&client.status(), "half_tunnel_client", "handshakes"), 1);
+    assert_eq!(total(&client.status(), "half_tunnel_client", "handshakes"), 1);
 }
 
 #[test]

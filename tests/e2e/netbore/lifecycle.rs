@@ -1,7 +1,6 @@
 //! What our own agent's name outlives, and who may have it.
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::*;
@@ -96,7 +95,7 @@ fn a_name_is_taken_until_its_agent_is_interrupted() {
     let edge = Edge::start("anonymous = true");
     let (_origin, mut first) = (origin(edge.host()), edge.expose("8080 --name app"));
     assert_contains(&refusal(&edge, "8080 --name app"), "app");
-    kill(Pid::from_raw(first.daemon.pid() as i32), Signal::SIGINT).unwrap();
+    signal(first.daemon.pid(), Signal::SIGINT);
     first.daemon.wait().unwrap();
     assert_eq!(edge.status(&first.url), "404");
 

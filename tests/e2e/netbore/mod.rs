@@ -14,17 +14,9 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const CA: &str = ".local/state/penstock/ca.pem";
 const CONTROL: &str = "https://127.0.0.1:8443";
 /// Only viewers have this address, so it can be looked for in headers and logs.
 const VIEWER: &str = "127.0.0.77";
-
-fn python(host: &Host, module: &str) -> Command {
-    let mut command = host.command(penstock_lab::peers_directory().join("python/bin/python"));
-    command.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/python"));
-    command.args(["-B", "-m", module]);
-    command
-}
 
 /// Starts a program, and waits for its first line.
 fn announced(host: &Host, command: &mut Command) -> Daemon {

@@ -2,6 +2,11 @@
 
 use super::*;
 
+/// Its hash. In a pipe, a failure would give the hash of nothing.
+fn whole_download(edge: &Edge, agent: &Agent) -> String {
+    edge.fetch(format!("-f {}/noise/64 -o whole; sha256sum < whole; rm whole", agent.url))
+}
+
 /// A download that stops at its start until the file `go` is there, and then prints its hash.
 fn held_download(edge: &Edge, agent: &Agent) -> Daemon {
     let script = format!(
@@ -19,7 +24,7 @@ fn held_download(edge: &Edge, agent: &Agent) -> Daemon {
 fn no_viewer_fails_and_a_download_finishes_in_the_old_process() {
     let edge = Edge::start("anonymous = true");
     let (_origin, agent) = (origin(edge.host()), edge.expose("8080"));
-    let whole = edge.fetch(format!("-f {}/noise/64 | sha256sum", agent.url));
+    let whole = whole_download(&edge, &agent);
     let mut download = held_download(&edge, &agent);
     // Each run has a new connection, and uses it again.
     let script = format!(
@@ -47,7 +52,7 @@ fn an_agent_with_one_link_keeps_it_for_a_download_and_a_viewer_waits_for_its_nex
     let edge = Edge::start("anonymous = true");
     std::fs::write(edge.host().path("agent.toml"), "[netbore.agent]\nextensions = false").unwrap();
     let (_origin, agent) = (origin(edge.host()), edge.expose("8080 -c agent.toml"));
-    let whole = edge.fetch(format!("-f {}/noise/64 | sha256sum", agent.url));
+    let whole = whole_download(&edge, &agent);
     let mut download = held_download(&edge, &agent);
     edge.exit.upgrade("");
     sh(edge.host(), "touch go");

@@ -20,16 +20,13 @@ const NO_DIRECT_PATH: &str = "nft 'table inet wall { chain in { type filter hook
 
 /// `registry` and `beacon` end their tables.
 fn network(registry: &str, beacon: &str) -> Exit {
-    let mut exit = Exit::new();
-    exit.write_config(format!(
+    Exit::start(format!(
         "shards = 2\n[pilot.registry]\nlisten = '127.0.0.1:9000'\n{registry}\n[pilot.beacon]\nlisten = '127.0.0.1:9001'\n{beacon}"
-    ));
-    exit.up();
-    exit
+    ))
 }
 
 fn relayed(exit: &Exit, name: &str) -> u64 {
-    exit.per_shard(&format!("/roles/beacon/{name}")).iter().sum()
+    exit.total("beacon", name)
 }
 
 /// Node `number`, if they are first started in that order.
@@ -76,9 +73,7 @@ impl<'a> Node<'a> {
     }
 
     fn drops(&self, reason: &str) -> u64 {
-        let status = self.status();
-        let shards = status["shards"].as_array().unwrap().iter();
-        shards.map(|shard| shard["roles"]["pilot"]["drops"][reason].as_u64().unwrap()).sum()
+        total(&self.status(), "pilot", &format!("drops/{reason}"))
     }
 
     fn pilotctl(&self, arguments: &str) -> Result<String, String> {

@@ -105,10 +105,7 @@ fn private_daemons_meet_by_trust_and_an_admin_runs_their_networks() {
 fn a_relay_only_daemon_is_reached_over_two_beacons_and_its_address_is_kept_back() {
     let first = network("tls = true", "peers = '127.0.0.1:9002'");
     let config = "state_dir = 'second'\n[admin]\nlisten = 'off'\n[pilot.beacon]\nlisten = '127.0.0.1:9002'\nid = 2\npeers = '127.0.0.1:9001'";
-    std::fs::write(first.host.path("second.toml"), config).unwrap();
-    let mut second =
-        first.host.spawn(first.host.command(PENSTOCK).args(["up", "-c", "second.toml"])).unwrap();
-    second.wait_until("it served", |second| second.stderr().contains("is serving")).unwrap();
+    let _second = serve(&first.host, "second.toml", config);
 
     let flags = "-public -registry-tls -registry-trust system";
     let one = Node::start(&first.host, 1, flags);

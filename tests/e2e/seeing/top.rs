@@ -1,7 +1,6 @@
 //! `penstock top`, in tmux and in a pipe.
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use super::*;
 
@@ -61,10 +60,6 @@ impl Terminal {
         self.expect(part);
         assert_eq!(self.modes(), self.modes);
     }
-}
-
-fn signal(pid: u32, signal: Signal) {
-    kill(Pid::from_raw(pid as i32), signal).unwrap();
 }
 
 #[test]

@@ -63,7 +63,7 @@ pub fn make() -> Scene {
     scene.world.exit.write_config(CONFIG);
     scene.sh(r#"mkdir 1; printf "[bibeam.node]\ncoordinator = '%s'\n" "$(penstock invite --node)" >> exit.toml"#);
     scene.world.exit.up();
-    scene.wait_until_ready();
+    scene.world.exit.wait_until_ready();
 
     let _issuer = netbore(&scene);
     pilot(&scene);

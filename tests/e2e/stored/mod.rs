@@ -52,10 +52,6 @@ impl Scene {
         self.sh(script).parse().unwrap()
     }
 
-    fn wait_until_ready(&self) {
-        eventually("every role", || self.host().sh("curl -sf 127.0.0.1:9586/readyz").is_ok());
-    }
-
     /// An agent that has bound the name `app`.
     fn expose(&self, arguments: &str) -> Daemon {
         let script = format!(

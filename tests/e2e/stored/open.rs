@@ -19,7 +19,7 @@ pub fn check(archive: &Path) {
     assert_eq!(scene.sh("cat state/ca.pem"), authority);
     carry(&mut scene, "member.conf");
     scene.sh("nft delete table inet wall");
-    scene.wait_until_ready();
+    scene.world.exit.wait_until_ready();
 
     assert_holds(
         &scene.describe(),

@@ -23,6 +23,14 @@ impl Exit {
         Self { control: None, host: Host::new().unwrap() }
     }
 
+    #[track_caller]
+    pub fn start(config: impl AsRef<str>) -> Self {
+        let mut exit = Self::new();
+        exit.write_config(config);
+        exit.up();
+        exit
+    }
+
     pub fn write_config(&self, text: impl AsRef<str>) {
         std::fs::write(self.host.path("exit.toml"), text.as_ref()).unwrap();
     }
@@ -46,10 +54,15 @@ impl Exit {
         super::failure(&self.host, &mut self.command(arguments))
     }
 
+    #[track_caller]
     pub fn up(&mut self) -> &mut Daemon {
-        let mut control = self.host.spawn(&mut self.command("up")).unwrap();
-        control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
+        let control = self.host.spawn(&mut self.command("up")).and_then(Daemon::serving).unwrap();
         self.control.insert(control)
+    }
+
+    #[track_caller]
+    pub fn wait_until_ready(&self) {
+        super::eventually("every role", || self.host.sh("curl -sf 127.0.0.1:9586/readyz").is_ok());
     }
 
     /// To the same program.
@@ -94,8 +107,13 @@ impl Exit {
         shards.map(|shard| shard.pointer(pointer).unwrap().as_u64().unwrap()).collect()
     }
 
+    #[track_caller]
+    pub fn total(&self, role: &str, name: &str) -> u64 {
+        super::total(&self.status(), role, name)
+    }
+
     pub fn count(&self, name: &str) -> u64 {
-        self.per_shard(&format!("/roles/wireguard/{name}")).iter().sum()
+        self.total("wireguard", name)
     }
 
     pub fn drops(&self, reason: &str) -> u64 {
@@ -155,14 +173,14 @@ impl World {
     }
 
     pub fn client_from(&mut self, file: &str) -> Host {
-        self.client_running(&Program::find(Implementation::WireguardGo).unwrap().path, file)
-    }
-
-    pub fn client_running(&mut self, implementation: &Path, file: &str) -> Host {
         let host = self.neighbour();
-        wg_quick(&host, implementation, file);
+        stock_client(&host, file);
         host
     }
+}
+
+pub fn stock_client(host: &Host, file: &str) {
+    wg_quick(host, &Program::find(Implementation::WireguardGo).unwrap().path, file);
 }
 
 pub fn wg_quick(host: &Host, implementation: &Path, file: &str) {

@@ -75,7 +75,7 @@ impl Rig {
     }
 
     pub fn drops(&self, role: &str, reason: &str) -> u64 {
-        self.exit.per_shard(&format!("/roles/{role}/drops/{reason}")).iter().sum()
+        self.exit.total(role, &format!("drops/{reason}"))
     }
 
     pub fn connect(&self, port: u16) -> TcpStream {
@@ -105,10 +105,8 @@ impl Rig {
 }
 
 pub fn up(host: &Host, limits: &str, file: &str) -> Daemon {
-    let mut control =
-        host.spawn(&mut capped(host, CAP_MIB, limits, &format!("up -c {file}"))).unwrap();
-    control.wait_until("it served", |control| control.stderr().contains("is serving")).unwrap();
-    control
+    let mut command = capped(host, CAP_MIB, limits, &format!("up -c {file}"));
+    host.spawn(&mut command).and_then(Daemon::serving).unwrap()
 }
 
 pub fn crowd(

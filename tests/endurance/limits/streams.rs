@@ -42,18 +42,10 @@ fn head() -> String {
     rig.verdict("431")
 }
 
-fn close_code(socket: &mut WebSocket<TcpStream>) -> u16 {
-    loop {
-        if let Message::Close(frame) = socket.read().unwrap() {
-            return frame.unwrap().code.into();
-        }
-    }
-}
-
 /// Sends only the header of a message of that length.
 fn announce(socket: &mut WebSocket<TcpStream>, len: u64) -> u16 {
     socket.get_mut().write_all(&[&[0x82, 0xff], &len.to_be_bytes()[..], &[0; 4]].concat()).unwrap();
-    quickly(|| close_code(socket))
+    quickly(|| until_closed(socket).1)
 }
 
 fn echo_message() -> String {
@@ -142,7 +134,7 @@ fn signalling() -> String {
     let candidate = r#"{"type":"candidate","candidate":{"candidate":""}}"#;
     (0..60).for_each(|_| chatty.write(Message::text(candidate)).unwrap());
     chatty.flush().unwrap();
-    assert_eq!(quickly(|| close_code(&mut chatty)), 1008);
+    assert_eq!(quickly(|| until_closed(&mut chatty).1), 1008);
     rig.verdict(format_args!("close 1009; ended after {secs} s; close 1008"))
 }
 
@@ -214,8 +206,7 @@ fn dns() -> String {
         &format!("[egress]\n{}[wireguard]\nendpoint = '192.0.2.1'\nmtu = 5000", resolver::SETTING),
         "",
     );
-    let stock = penstock_lab::Program::find(penstock_lab::Implementation::WireguardGo).unwrap();
-    wg_quick(&client, &stock.path, &rig.exit.run("peer add a"));
+    stock_client(&client, &rig.exit.run("peer add a"));
     let refused = || rig.exit.status()["dns"]["refused"].as_u64().unwrap();
 
     let mut held = crowd(&client, ("10.77.0.1", 53), 17, |_| {});

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result};
-use penstock_lab::{Daemon, Host, Implementation, Program};
+use penstock_lab::{Daemon, Host};
 use serde_json::Value;
 
 use super::{echo, patiently};
@@ -111,8 +111,7 @@ impl Server {
     }
 
     pub fn up(&self) -> Result<()> {
-        let mut control = self.exit.host.spawn(&mut self.exit.command("up"))?;
-        control.wait_until("it served", |control| control.stderr().contains("is serving"))?;
+        let control = self.exit.host.spawn(&mut self.exit.command("up"))?.serving()?;
         *self.control.lock().unwrap() = Some(control);
         Ok(())
     }
@@ -176,14 +175,11 @@ impl Stage {
         std::fs::write(side.path("link"), edge.run("invite --node")?)?;
         let side = Server::start("side", SIDE, Exit { control: None, host: side }, SIDE_CONFIG)?;
 
-        let stock = Program::find(Implementation::WireguardGo)?.path;
-        wg_quick(&wireguard, &stock, &edge.run("peer add steady")?);
-        wg_quick(&rootless, &stock, &side.run("peer add steady")?);
+        stock_client(&wireguard, &edge.run("peer add steady")?);
+        stock_client(&rootless, &side.run("peer add steady")?);
         std::fs::write(user.path("credential"), edge.run("credential add steady")?)?;
         let link = edge.run("invite --uses 2")?;
-        let start = |host: &Host, arguments: String| {
-            host.spawn(host.command(PENSTOCK).args(arguments.split_whitespace()))
-        };
+        let start = |host: &Host, arguments: String| host.spawn(&mut penstock(host, &arguments));
         let expose = format!(
             "expose 8080 --quiet --name app --control https://{EDGE} --ca-file ca.pem --credential-file credential"
         );
