@@ -5,7 +5,7 @@ use penstock_lab::{Host, Interface, Program};
 
 use crate::bench::Bench;
 use crate::load::stream;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
+use crate::network::{self, SERVER_ADDRESS};
 
 /// A difference of a few percent shows better in many short runs than in few long ones.
 const SPLIT: u32 = 2;
@@ -14,8 +14,8 @@ const RATES: &str = "peer_rate = '1000Gbit'\ncohort_rate = '1000Gbit'\nper_peer_
 
 pub fn compare(bench: &Bench) -> Result<()> {
     let ours = &bench.ours;
-    let ((member, server), other, beyond) = (network::pair()?, Host::new()?, Host::new()?);
-    server.connect(("eth1", &["198.51.100.1/24"]), &beyond, ("eth0", &["198.51.100.2/24"]))?;
+    let ((member, server), other) = (network::pair()?, Host::new()?);
+    let beyond = network::beyond(&server)?;
     server.connect(("eth2", &["203.0.113.1/24"]), &other, ("eth0", &["203.0.113.2/24"]))?;
     other.sh("ip route add 192.0.2.0/24 via 203.0.113.1")?;
     let coordinator = "[bibeam.coordinator]\ndevelopment = true\ncohort_floor = 1\nrotation = '1d'\nmax_bytes = '1PB'";

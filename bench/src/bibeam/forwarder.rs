@@ -10,8 +10,8 @@ use penstock_wireguard::wire;
 
 use crate::Direction;
 use crate::bench::Bench;
+use crate::network;
 use crate::relay::{Protocol, Rig, SINK, SOURCES};
-use crate::wireguard::network;
 
 /// Each source's chain.
 struct Chains(Vec<Id>);

@@ -12,7 +12,7 @@ use penstock_bibeam::extensions::Credentials;
 use penstock_control::bibeam::{Client, Contact, Failure, Member, Offer, new_key};
 use penstock_lab::{Daemon, Host, Program, wait_for};
 
-use crate::wireguard::network;
+use crate::network;
 use crate::{Part, Suite};
 
 pub const SUITE: Suite = Suite {

@@ -19,8 +19,8 @@ use tokio::time::{sleep, timeout};
 use crate::bench::Bench;
 use crate::fleet::{self, Hub};
 use crate::measure::Run;
+use crate::network;
 use crate::report::Metric;
-use crate::wireguard::network;
 
 /// Joining is not what is measured, so it has ample time before the notice.
 const JOIN_TIME_PER_PEER: Duration = Duration::from_millis(9);

@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use super::ours;
 use crate::bench::Bench;
 use crate::measure::Run;
-use crate::wireguard::network;
+use crate::network;
 
 /// Agents that connect at once. Many more would wait so long for their turn that they gave up.
 const BATCH: usize = 200;

@@ -14,8 +14,8 @@ use super::{Load, traffic};
 use crate::bench::Bench;
 use crate::load::probe::Probe;
 use crate::measure::Run;
+use crate::network::SERVER_ADDRESS;
 use crate::nginx::Nginx;
-use crate::wireguard::network::SERVER_ADDRESS;
 
 /// One connection has time for this many a second, even through two hops on a slow machine.
 const RATE: u32 = 1000;

@@ -9,7 +9,7 @@ use penstock_lab::{Daemon, Host, Program};
 
 use super::rig::{Chain, DOMAIN, NAME, ORIGIN, Rig};
 use crate::bench::Bench;
-use crate::wireguard::network::{self, SERVER_ADDRESS};
+use crate::network::{self, SERVER_ADDRESS};
 
 const PORT: u16 = 8443;
 const OTHER_PORT: u16 = 8444;

@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::Load;
 use super::rig::{AGENT, Chain, DOMAIN, KEEP_ALIVE, ORIGIN, Rig, nginx_config};
 use crate::certificate;
+use crate::network::SERVER_ADDRESS;
 use crate::nginx::Nginx;
-use crate::wireguard::network::SERVER_ADDRESS;
 
 const PORT: u16 = 9443;
 /// Our edge takes the client's first choice, and this is both wrk's and our agent's.

@@ -7,8 +7,8 @@ use penstock_lab::{Daemon, Host};
 
 use super::{Load, wrk};
 use crate::measure::Entrant;
+use crate::network;
 use crate::nginx::Nginx;
-use crate::wireguard::network;
 
 /// The edge's address on the agent's cable, and the agent's.
 pub const EDGE_INSIDE: &str = "198.51.100.1";

@@ -13,8 +13,8 @@ use super::wrk::Wrk;
 use super::{Load, ours, proxies};
 use crate::bench::{Bench, counted};
 use crate::measure::{Entrant, Run, Sample, Window};
+use crate::network::SERVER_ADDRESS;
 use crate::nginx::Nginx;
-use crate::wireguard::network::SERVER_ADDRESS;
 
 /// Of a log, in the report of a failure.
 const LOG_LINES: usize = 10;

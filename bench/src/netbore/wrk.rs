@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::Load;
 use super::rig::{Chain, DOMAIN, NAME, ORIGIN, Rig};
 use crate::load::Latency;
-use crate::wireguard::network::SERVER_ADDRESS;
+use crate::network::SERVER_ADDRESS;
 
 const SCRIPT: &str = include_str!("wrk.lua");
 /// On a slow machine, a cold chain's handshakes can take the first second.

@@ -12,7 +12,6 @@ use penstock_lab::{Implementation, Program};
 
 use crate::bench::Bench;
 use crate::measure::Entrant;
-pub(crate) use crate::network;
 use crate::report::Role;
 use crate::{Part, Suite};
 

@@ -13,7 +13,7 @@ use penstock_bibeam::SigningKey;
 use penstock_control::parsers::*;
 use penstock_pilot::NodeId;
 use penstock_pilot::beacon::{self, Beacon, News, wire};
-use penstock_primitives::{Instant, Path};
+use penstock_primitives::{Instant, Path, Placement};
 use serde_json::{Value, json};
 
 use crate::script;
@@ -103,7 +103,8 @@ impl beacon::Host for Port {
 pub fn run(input: &[u8]) -> bool {
     let endpoint = |number: u8| SocketAddr::from(([192, 0, 2, number], 4000));
     let mut directory = Directory::new(Some(blake3::hash(b"admin")), Vec::new(), START);
-    let (rows, mut beacon, mut elapsed) = (Memory::default(), Beacon::new(0, 1, 1), Duration::ZERO);
+    let (rows, mut beacon, mut elapsed) =
+        (Memory::default(), Beacon::new(Placement { shard: 0, shards: 1 }, 1), Duration::ZERO);
     beacon.configure(&beacon::Settings {
         id: 7,
         peers: vec![endpoint(0)],

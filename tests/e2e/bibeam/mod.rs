@@ -22,14 +22,8 @@ struct Network {
 impl Network {
     /// `settings` end the `[bibeam.coordinator]` table.
     fn new(settings: &str) -> Self {
-        let (mut coordinator, target) = (Exit::new(), Host::new().unwrap());
-        sh(
-            &coordinator.host,
-            "ip link add lan type bridge; ip link set lan address 02:00:00:00:00:01
-                               ip link add wan up type bridge",
-        );
-        coordinator.host.configure("lan", &["192.0.2.1/24"]).unwrap();
-        plug(&coordinator.host, "wan", 2, &target);
+        let mut coordinator = Exit::new();
+        let target = bridges(&coordinator.host);
         coordinator.write_config(format!("[bibeam.coordinator]\n{settings}"));
         coordinator.up();
         Self { coordinator, target, hosts: 2 }
@@ -95,13 +89,13 @@ fn join(host: &Host, arguments: &str) -> Command {
 }
 
 /// A running `penstock join`.
-struct Client {
-    daemon: Daemon,
-    host: Host,
+pub struct Client {
+    pub daemon: Daemon,
+    pub host: Host,
 }
 
 impl Client {
-    fn start(host: Host, arguments: &str) -> Self {
+    pub fn start(host: Host, arguments: &str) -> Self {
         Self { daemon: host.spawn(&mut join(&host, arguments)).unwrap(), host }
     }
 

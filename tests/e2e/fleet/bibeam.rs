@@ -14,11 +14,7 @@ fn network<const N: usize>(site: &mut Site, etcd: &Etcd, settings: &str) -> [Exi
     for machine in &mut machines {
         up(machine, format!("{config}\n[bibeam.node]\ncoordinator = '{}'", link.trim()));
     }
-    for machine in &machines {
-        eventually("it to be ready", || {
-            sh(&machine.host, "curl -s 127.0.0.1:9586/readyz") == "ready\n"
-        });
-    }
+    machines.iter().for_each(Exit::wait_until_ready);
     machines
 }
 

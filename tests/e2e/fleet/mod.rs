@@ -7,9 +7,10 @@ mod proof;
 mod store;
 
 use penstock_lab::etcd::Etcd;
-use penstock_lab::{Daemon, Host, Implementation, Program};
+use penstock_lab::{Daemon, Host};
 use serde_json::Value;
 
+use crate::bibeam::Client as Member;
 use crate::support::*;
 
 const COORDINATOR: &str = "[bibeam.coordinator]\nurl = 'https://coordinator.test:8443'\n";
@@ -24,14 +25,8 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        let (hub, target) = (Host::new().unwrap(), Host::new().unwrap());
-        sh(
-            &hub,
-            "ip link add lan address 02:00:00:00:00:01 type bridge; ip link add wan up type bridge",
-        );
-        hub.configure("lan", &["192.0.2.1/24"]).unwrap();
-        plug(&hub, "wan", 2, &target);
-        Self { hub, target, hosts: 2 }
+        let hub = Host::new().unwrap();
+        Self { target: bridges(&hub), hub, hosts: 2 }
     }
 
     /// The first is number 3. `coordinator.test` leads to the machines of these numbers.
@@ -62,23 +57,13 @@ impl Site {
 
     fn stock_client(&mut self, file: &str) -> Host {
         let host = self.host(&[]);
-        wg_quick(&host, &Program::find(Implementation::WireguardGo).unwrap().path, file);
+        stock_client(&host, file);
         host
     }
 
     fn member(&mut self, coordinators: &[u8], link: &str) -> Member {
-        let host = self.host(coordinators);
-        Member {
-            daemon: host.spawn(host.command(PENSTOCK).args(["join", link.trim()])).unwrap(),
-            host,
-        }
+        Member::start(self.host(coordinators), link.trim())
     }
-}
-
-/// A running `penstock join`.
-struct Member {
-    daemon: Daemon,
-    host: Host,
 }
 
 impl Member {

@@ -14,7 +14,9 @@ use penstock_lab::{Daemon, Host, PATIENCE};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use serde_json::Value;
 use tungstenite::{Message, WebSocket};
-pub use world::{ALLOW_TARGET, Exit, TARGET, TARGET_V6, World, plug, stock_client, wg_quick};
+pub use world::{
+    ALLOW_TARGET, Exit, TARGET, TARGET_V6, World, bridges, plug, stock_client, wg_quick,
+};
 
 pub const PENSTOCK: &str = env!("CARGO_BIN_EXE_penstock");
 /// From a host's home, where the config has no `state_dir`.

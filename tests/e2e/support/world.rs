@@ -193,6 +193,18 @@ pub fn wg_quick(host: &Host, implementation: &Path, file: &str) {
     host.run(&mut command).unwrap();
 }
 
+/// The hub is 192.0.2.1 on the bridge `lan`. Returns the target, which is alone on `wan`.
+pub fn bridges(hub: &Host) -> Host {
+    sh(
+        hub,
+        "ip link add lan address 02:00:00:00:00:01 type bridge; ip link add wan up type bridge",
+    );
+    hub.configure("lan", &["192.0.2.1/24"]).unwrap();
+    let target = Host::new().unwrap();
+    plug(hub, "wan", 2, &target);
+    target
+}
+
 /// Host `number` is 192.0.2.N on the hub's `lan` bridge, or 198.51.100.N on its `wan`.
 pub fn plug(hub: &Host, bridge: &str, number: u8, host: &Host) {
     let (port, lan) = (format!("{bridge}{number}"), [format!("192.0.2.{number}/24")]);

@@ -76,7 +76,7 @@ struct Flow {
     state: State,
 }
 
-/// No `handle_*` sends anything to a guest. End each turn with [`Nat::handle_timeouts`], and then
+/// No `handle_*` sends anything to a guest. End each turn with [`Nat::handle_timeout`], and then
 /// [`Nat::flush`] each guest that [`Nat::poll_due`] gives.
 pub struct Nat {
     pub settings: Settings,
@@ -175,7 +175,7 @@ impl Nat {
         }
     }
 
-    pub fn handle_timeouts(&mut self, now: Instant) {
+    pub fn handle_timeout(&mut self, now: Instant) {
         while let Some(id) = self.timers.poll_expired(now) {
             self.touch(FlowId(id));
         }

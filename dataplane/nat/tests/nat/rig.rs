@@ -146,7 +146,7 @@ impl Rig {
 
     /// Ends a turn, and returns what the guests are sent.
     pub fn turn(&mut self) -> Vec<Vec<u8>> {
-        self.nat.handle_timeouts(self.now);
+        self.nat.handle_timeout(self.now);
         let (mut wire, mut waiting) = (Wire(Vec::new(), 0), Vec::new());
         while let Some(guest) = self.nat.poll_due() {
             wire.1 = 0;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use penstock_pilot::NodeId;
 use penstock_pilot::beacon::wire::{self, MAX_SYNC_NODES};
 use penstock_pilot::beacon::{Beacon, Host, News, Refusal, Settings};
-use penstock_primitives::{Instant, Path};
+use penstock_primitives::{Instant, Path, Placement};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::Value;
@@ -67,7 +67,7 @@ impl Rig {
         let settings =
             Settings { id: 7, peers: vec![PEER.parse().unwrap()], bytes_per_second: 1_000_000 };
         let shards = [0, 1, 2].map(|shard| {
-            let mut beacon = Beacon::new(shard, 3, 1);
+            let mut beacon = Beacon::new(Placement { shard, shards: 3 }, 1);
             beacon.configure(&settings);
             beacon
         });

@@ -46,11 +46,7 @@ impl Service {
         ];
         let state =
             State { placement, sockets: Sockets::default(), counters: RoleCounters::default() };
-        Ok(Self {
-            beacon: Beacon::new(placement.shard, placement.shards, rand::random()),
-            state,
-            pools,
-        })
+        Ok(Self { beacon: Beacon::new(placement, rand::random()), state, pools })
     }
 
     pub fn reads(&self, file: FileId) -> bool {

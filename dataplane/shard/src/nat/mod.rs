@@ -72,7 +72,7 @@ impl Gateway {
     pub fn poll(&mut self, now: Instant) {
         self.is_ready = self.is_ready && self.sockets.poll(&mut self.nat);
         self.sockets.take_answers(&mut self.nat);
-        self.nat.handle_timeouts(now);
+        self.nat.handle_timeout(now);
     }
 
     #[inline]

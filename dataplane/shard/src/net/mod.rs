@@ -310,7 +310,7 @@ impl Net<'_> {
     }
 
     /// Call it in each turn, before the services end theirs.
-    pub fn handle_timeouts(&mut self, handler: &mut impl Handler) {
+    pub fn handle_timeout(&mut self, handler: &mut impl Handler) {
         self.take_lookups();
         self.read_pipelined(handler);
         self.send_travellers();

@@ -165,7 +165,7 @@ impl Service {
     #[inline]
     pub fn end_turn(&mut self, io: &mut Io) {
         let net = &mut Net { table: &mut self.table, io };
-        net.handle_timeouts(&mut self.services);
+        net.handle_timeout(&mut self.services);
         self.services.half_tunnel.end_turn(net);
         self.services.netbore.end_turn(net);
         self.services.aero.end_turn(net);

@@ -21,7 +21,7 @@ pub use upgrade::{Claim, SpentToken};
 use crate::{Census, Conn, Event, Host, Notice, Settings, Traffic};
 
 /// A tunnel is on the shard that [`Edge::owner_of`] its name says, and so are all who use it.
-/// Give it viewers' requests, and then their events and agents'. Call [`Edge::handle_timeouts`]
+/// Give it viewers' requests, and then their events and agents'. Call [`Edge::handle_timeout`]
 /// by [`Edge::poll_timeout`].
 pub struct Edge {
     placement: Placement,
@@ -129,7 +129,7 @@ impl Edge {
         self.places[at] = place;
     }
 
-    pub fn handle_timeouts(&mut self, host: &mut impl Host) {
+    pub fn handle_timeout(&mut self, host: &mut impl Host) {
         let now = host.now().instant;
         self.forget_departed(now);
         while let Some(key) = self.tunnel_timers.poll_expired(now) {

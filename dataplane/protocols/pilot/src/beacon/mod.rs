@@ -61,21 +61,10 @@ pub struct Beacon {
 }
 
 impl Beacon {
-    pub fn new(shard: u8, shards: u8, seed: u64) -> Self {
+    pub fn new(placement: Placement, seed: u64) -> Self {
         let (table, peers, sync, next_sync, next_sweep) = Default::default();
         let (rate, sources, claims) = (Rate::of_bytes(0), Sources::new(seed), Sources::new(!seed));
-        Self {
-            placement: Placement { shard, shards },
-            id: 0,
-            rate,
-            table,
-            peers,
-            sources,
-            claims,
-            sync,
-            next_sync,
-            next_sweep,
-        }
+        Self { placement, id: 0, rate, table, peers, sources, claims, sync, next_sync, next_sweep }
     }
 
     /// The nodes, and the lists of the peers that stay, are kept.

@@ -133,7 +133,7 @@ impl Service {
 
     #[inline]
     pub fn end_turn(&mut self, net: &mut Net<'_>) {
-        self.edge.handle_timeouts(&mut Port(net, &mut self.drops));
+        self.edge.handle_timeout(&mut Port(net, &mut self.drops));
     }
 
     #[inline]

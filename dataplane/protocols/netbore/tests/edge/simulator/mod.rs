@@ -138,7 +138,7 @@ impl Sim {
             if next.is_none() {
                 return;
             }
-            self.each_edge(|edge, net| edge.handle_timeouts(net));
+            self.each_edge(|edge, net| edge.handle_timeout(net));
         }
     }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use penstock_pilot::NodeId;
 use penstock_pilot::beacon::{self, Beacon, News};
-use penstock_primitives::{Instant, Path};
+use penstock_primitives::{Instant, Path, Placement};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -35,7 +35,8 @@ pub struct Network {
 
 impl Network {
     pub fn new(seed: u64) -> Self {
-        let (mut beacon, rng) = (Beacon::new(0, 1, seed), StdRng::seed_from_u64(seed));
+        let (mut beacon, rng) =
+            (Beacon::new(Placement { shard: 0, shards: 1 }, seed), StdRng::seed_from_u64(seed));
         beacon.configure(&beacon::Settings { bytes_per_second: 1 << 30, ..Default::default() });
         let (faults, blocked, tap, unclaimed, relayed, travelling, serial) = Default::default();
         Self { faults, blocked, tap, unclaimed, relayed, travelling, serial, beacon, rng }
