@@ -9,8 +9,8 @@ pub mod import;
 mod netbore;
 mod pilot;
 mod pilot_node;
-mod service;
 mod source;
+mod state_dir;
 mod store;
 mod table;
 #[cfg(test)]
@@ -23,7 +23,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 pub use aero::Aero;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 pub use bibeam::{Coordinator, Node, RateLimits};
 pub use http::{Http, Mount};
 pub use netbore::Netbore;
@@ -33,11 +33,12 @@ use penstock_link::{Egress, MAX_SHARDS, Processor};
 pub use pilot::{Beacon, Registry};
 pub use pilot_node::PilotNode;
 pub use source::Source;
+pub use state_dir::find_state_dir;
 pub use store::Etcd;
 use table::Table;
 use tls::read_files as read_tls;
 pub use tls::{Acme, DnsCommand};
-use toml::de::DeTable;
+
 pub use wireguard::{ExitEgress, FilePeer, WireGuard};
 
 /// The most that `[nat]` can give a guest, of each protocol.
@@ -99,9 +100,10 @@ impl Config {
     }
 
     pub fn parse(source: &Source) -> Result<Self> {
+        wireguard::count_peers(source)?;
         let document = table::parse(source)?;
         let mut root = Table::root(source, &document);
-        let state_dir = read_state_dir(&mut root)?;
+        let state_dir = state_dir::read(&mut root)?;
         let shards = root.get("shards", |text| values::number(text, 1..=MAX_SHARDS))?;
         let processor = Processor {
             pin: root.get("pin", values::boolean)?.unwrap_or(true),
@@ -237,20 +239,6 @@ impl Config {
     }
 }
 
-/// Only the state directory, so that a mistake elsewhere in the file does not cut commands off
-/// from the exit that is still running.
-pub fn find_state_dir(source: Option<&Source>) -> Result<PathBuf> {
-    let Some(source) = source else { return default_state_dir(None) };
-    let (document, errors) = DeTable::parse_recoverable(&source.text);
-    if !errors.is_empty()
-        && source.text.contains("state_dir")
-        && document.get_ref().get("state_dir").is_none()
-    {
-        table::parse(source)?;
-    }
-    read_state_dir(&mut Table::root(source, document.get_ref()))
-}
-
 /// One for each core that this process may use.
 pub fn default_shards() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS)
@@ -272,28 +260,6 @@ pub fn rereadable(path: &Path) -> Result<PathBuf> {
         path.display()
     );
     Ok(std::path::absolute(path)?)
-}
-
-fn read_state_dir(root: &mut Table<'_>) -> Result<PathBuf> {
-    let source = root.source;
-    let directory = root.get("state_dir", |text| match text {
-        "" => Err("this is empty; name a directory, or remove the line".to_owned()),
-        text => Ok(source.resolve(text)),
-    })?;
-    directory.map_or_else(|| default_state_dir(Some(&source.path)), Ok)
-}
-
-fn default_state_dir(file: Option<&Path>) -> Result<PathBuf> {
-    let variable =
-        |name| std::env::split_paths(&std::env::var_os(name)?).find(|path| path.is_absolute());
-    let user = || {
-        variable("XDG_STATE_HOME").or(std::env::home_dir().map(|home| home.join(".local/state")))
-    };
-    let own = user().map(|user| user.join("penstock"));
-    variable("STATE_DIRECTORY")
-        .or_else(|| service::state_dir(file?, own.as_deref()))
-        .or(own)
-        .context("there is no home directory to keep state in; set `state_dir` in a config file")
 }
 
 /// A file that has only an `[egress]` table, without its `resolvers`.

@@ -334,3 +334,31 @@ fn a_path_from_the_file_cannot_drive_the_terminal() {
     let imported = import::any(&source("/etc/f", "origin: 80\nca_file: a\x1b[2J")).unwrap();
     assert!(imported.warnings[0].contains(r"/etc/a\u{1b}[2J cannot be read"));
 }
+
+#[test]
+fn the_state_directory_is_found_above_a_bracket_that_starts_no_table() {
+    for text in [
+        "state_dir = '/s'",
+        "# [a]\nstate_dir = '/s'\n  [admin]\nstate_dir = '/t'",
+        "aero.api_key = '''\n[a]'''\nstate_dir = '/s'\n[admin]",
+        "shards = \nstate_dir = '/s'\n[admin]",
+    ] {
+        assert_eq!(
+            find_state_dir(Some(&source("p.toml", text))).unwrap(),
+            Path::new("/s"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn one_peer_too_many_is_refused_before_any_is_parsed() {
+    let expected = |line| format!("f:{line}: an exit holds at most 1048576 peers; remove some");
+    let full = "not TOML\n".to_owned() + &"[[wireguard.peer]]\n".repeat(penstock_link::MAX_PEERS);
+    assert!(wireguard::count_peers(&source("f", &full)).is_ok());
+    let over = source("f", full + "# [[wireguard.peer]]\n [[ wireguard . peer ]] # one more");
+    assert_eq!(Config::parse(&over).unwrap_err().to_string(), expected(1_048_579));
+
+    let over = source("f", "[Peer]\n".repeat(penstock_link::MAX_PEERS + 1));
+    assert_eq!(import::wg_quick(&over).err().unwrap().to_string(), expected(1_048_577));
+}

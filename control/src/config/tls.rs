@@ -185,9 +185,11 @@ impl Acme {
     pub fn names(&self, config: &Config) -> Vec<String> {
         let all =
             self.names.clone().map_or_else(|| Self::names_of_roles(config), BTreeSet::from_iter);
-        let is_needed =
-            |name: &&String| !all.iter().any(|other| other != *name && tls::covers(other, name));
-        all.iter().filter(is_needed).cloned().collect()
+        let is_covered = |name: &str| {
+            name.split_once('.')
+                .is_some_and(|(label, parent)| label != "*" && all.contains(&format!("*.{parent}")))
+        };
+        all.iter().filter(|name| !is_covered(name)).cloned().collect()
     }
 
     pub fn names_of_roles(config: &Config) -> BTreeSet<String> {

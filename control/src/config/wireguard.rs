@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 
-use anyhow::Result;
+use anyhow::{Error, Result};
 use ipnet::IpNet;
 use penstock_link::{Limits, MAX_PEERS, Peer};
 use penstock_wireguard::PrivateKey;
 use serde::{Deserialize, Serialize};
 
+use super::Source;
 use super::table::Table;
 use super::values::{self, HostPort, Parsed};
 use crate::host;
@@ -115,15 +116,29 @@ pub(super) fn gateway(text: &str) -> Parsed<IpNet> {
     Ok(address)
 }
 
+/// Refuses too many peers by their headings, since parsing them all takes gigabytes.
+pub(super) fn count_peers(source: &Source) -> Result<()> {
+    let is_heading = |line: &str| {
+        let name = line.trim_start().strip_prefix("[[").and_then(|rest| rest.split_once(']'));
+        name.is_some_and(|(name, _)| name.split('.').map(str::trim).eq(["wireguard", "peer"]))
+    };
+    let mut headings = (1..).zip(source.text.lines()).filter(|(_, line)| is_heading(line));
+    headings.nth(MAX_PEERS).map_or(Ok(()), |(line, _)| Err(too_many_peers(source, line)))
+}
+
+/// `line` is that of the first for which there is no room.
+pub(super) fn too_many_peers(source: &Source, line: usize) -> Error {
+    source.error_on(line, format_args!("an exit holds at most {MAX_PEERS} peers; remove some"))
+}
+
 fn read_peers(tables: Vec<Table<'_>>) -> Result<Vec<FilePeer>> {
+    // Inline tables have no headings to count.
+    if let Some(extra) = tables.get(MAX_PEERS) {
+        return Err(too_many_peers(extra.source, extra.line));
+    }
     let (mut names, mut keys, mut ranges) = (HashMap::new(), HashMap::new(), HashMap::new());
     let mut peers = Vec::with_capacity(tables.len());
-    for (position, mut table) in tables.into_iter().enumerate() {
-        if position == MAX_PEERS {
-            return Err(
-                table.error("public_key", format_args!("an exit holds at most {MAX_PEERS} peers"))
-            );
-        }
+    for mut table in tables {
         let entry = read_peer(&mut table)?;
         let taken = |key, what: &dyn std::fmt::Display, line| {
             table.error(

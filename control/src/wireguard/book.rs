@@ -68,6 +68,11 @@ impl Book {
                 None => book.insert(name, from_stored(stored), Origin::Store),
             }
         }
+        ensure!(
+            book.members.len() + config.wireguard.peers.len() <= MAX_PEERS,
+            "an exit holds at most {MAX_PEERS} peers, with the {} in its store; remove some",
+            book.members.len()
+        );
         if strays > 0 && look_up {
             tracing::warn!(
                 peers = strays,
@@ -418,5 +423,17 @@ mod tests {
                 .to_string()
                 .starts_with("p.toml:4: wireguard.peer.allowed_ips: a peer in the store")
         );
+    }
+
+    #[test]
+    fn the_files_peers_and_the_stores_share_one_limit() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(directory.path()).unwrap().unwrap();
+        let (mut first, mut full) = (config("10.0.0.4"), config("10.0.0.4"));
+        let mut book = Book::open(&mut first, &store, false).unwrap();
+        book.add("a", None, Limits::default(), &first.wireguard, &store).unwrap();
+        full.wireguard.peers = vec![full.wireguard.peers[0].clone(); MAX_PEERS];
+        let error = Book::open(&mut full, &store, false).err().unwrap().to_string();
+        assert!(error.contains("at most 1048576 peers, with the 1 in its store"), "{error}");
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 
 use anyhow::Result;
+use penstock_link::MAX_PEERS;
 use penstock_wireguard::{PresharedKey, PrivateKey, PublicKey};
 
 use super::{Imported, Toml, texts};
@@ -22,6 +23,9 @@ struct Section<'a> {
 pub fn wg_quick(source: &Source) -> Result<Imported> {
     let (peers, interfaces): (Vec<_>, Vec<_>) =
         sections(source)?.into_iter().partition(|section| section.is_peer);
+    if let Some(extra) = peers.get(MAX_PEERS) {
+        return Err(wireguard::too_many_peers(source, extra.line));
+    }
     let mut importer =
         Importer { source, toml: Toml::default(), warnings: Vec::new(), owners: HashMap::new() };
     match &interfaces[..] {
