@@ -106,8 +106,7 @@ pub fn run(options: Options, journal: Journal) -> Result<()> {
 /// origin, which is the discard port.
 pub async fn hold(control_url: &str, ca_file: &Path) -> Result<Infallible> {
     let control = agent::control_url(control_url).map_err(Error::msg)?;
-    let certificates = tls::read_certificates(ca_file)?;
-    let trust = Trust { certificates, is_exclusive: true, ..Trust::default() };
+    let trust = tls::only(tls::read_certificates(ca_file)?);
     let origin = Origin { host: "127.0.0.1".into(), port: 9, has_tls: false };
     let (options, journal) = (Options::new(control, trust, origin), Journal::default());
     keep(&mut Lease::open(&options, &journal).await, &options, &journal).await

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::{now, quote};
-use crate::tls::{self, Certificate, Trust};
+use crate::tls::{self, Certificate};
 use crate::web::{self, Url};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -35,12 +35,7 @@ pub struct Transport {
 impl Transport {
     /// With no `authorities`, the system's are trusted.
     pub async fn new(authorities: Vec<Certificate>) -> Result<Self> {
-        let trust = Trust {
-            is_exclusive: !authorities.is_empty(),
-            certificates: authorities,
-            ..Trust::default()
-        };
-        let tls = tokio::task::spawn_blocking(|| tls::connector(trust)).await?;
+        let tls = tokio::task::spawn_blocking(|| tls::connector(tls::only(authorities))).await?;
         Ok(Self { tls, held_until: Arc::default() })
     }
 

@@ -190,11 +190,9 @@ fn read_webrtc(
     let listen = table.get("listen", values::listen_address)?.unwrap_or(usual);
     let url = |text: &str| Url::parse(text).map(|_| text.trim_end_matches('/').to_owned());
     settings.public_url = table.get("public_url", url)?;
-    let addresses = table.list("public_addresses", values::address)?;
+    let addresses =
+        table.filled_list("public_addresses", values::address, "list some, or remove the line")?;
     table.finish()?;
-    if addresses.as_ref().is_some_and(Vec::is_empty) {
-        return Err(table.error("public_addresses", "this is empty; list some, or remove the line"));
-    }
     let addresses = addresses.or((!listen.ip().is_unspecified()).then(|| vec![listen.ip()]));
     Ok(table.is_present().then_some(WebRtc { listen, addresses }))
 }

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::table::Table;
 use super::values::{self, HostPort, Parsed};
-use crate::tls::{self, Certificate};
+use crate::tls::Certificate;
 use crate::web::Url;
 
 /// What is absent may come from the command line.
@@ -27,17 +27,13 @@ pub struct Agent {
 
 impl Agent {
     pub(super) fn read(mut table: Table<'_>) -> Result<Self> {
-        let source = table.source;
-        let certificates = |path: &str| {
-            tls::read_certificates(&source.resolve(path)).map_err(|error| format!("{error:#}"))
-        };
         let agent = Self {
             origin: table.get("origin", Origin::parse)?,
             control_url: table.get("control_url", control_url)?,
             requested_name: table.get("requested_name", name)?,
             agent_id: table.get("agent_id", agent_id)?,
             credential: table.secret("credential", "credential_file", Credential::parse)?,
-            certificates: table.get("ca_file", certificates)?.unwrap_or_default(),
+            certificates: table.authorities()?.unwrap_or_default(),
             host_header: table.get("host_header", host_header)?,
             is_plain: table.get("extensions", values::boolean)? == Some(false),
         };

@@ -13,7 +13,7 @@ use super::table::Table;
 use super::values::{self, HostPort, Parsed};
 use crate::bibeam::Contact;
 use crate::host;
-use crate::tls::{self, Certificate};
+use crate::tls::Certificate;
 
 const DEFAULT_PORT: u16 = 8443;
 const FLOOR: usize = 30;
@@ -145,15 +145,14 @@ impl Node {
                 .find(|role| text.eq_ignore_ascii_case(role))
                 .ok_or(format!("{text:?} is not \"exit\" or \"forwarder\""))
         };
-        let (source, packets) =
-            (table.source, |text: &str| values::number(text, 1..=1_000_000_000));
-        let roles = table.list("roles", role)?.unwrap_or(vec!["exit"]);
+        let packets = |text: &str| values::number(text, 1..=1_000_000_000);
+        let roles = table
+            .filled_list("roles", role, "list \"exit\", \"forwarder\" or both")?
+            .unwrap_or(vec!["exit"]);
         let pools = table.list("tunnel_pools", values::range)?;
         let (listen, endpoint) =
             (table.get("listen", values::listen_address)?, table.get("endpoint", HostPort::parse)?);
-        let certificates = |path: &str| {
-            tls::read_certificates(&source.resolve(path)).map_err(|error| format!("{error:#}"))
-        };
+
         let mut node = Self {
             coordinators: table.secrets(
                 "coordinator",
@@ -168,7 +167,7 @@ impl Node {
                 .get("capacity", |text| values::number(text, 1..=u32::MAX))?
                 .unwrap_or(1000),
             pools: Vec::new(),
-            certificates: table.get("ca_file", certificates)?.unwrap_or_default(),
+            certificates: table.authorities()?.unwrap_or_default(),
             keys: table.list("coordinator_keys", values::signing_key)?.unwrap_or_default(),
             peer_bytes_per_second: table.get("peer_rate", values::rate)?,
             rates: CohortRates {
@@ -186,8 +185,6 @@ impl Node {
                 "coordinator",
                 "give 1 to 8 different links from `penstock invite --node`, or https:// addresses",
             ));
-        } else if roles.is_empty() {
-            return Err(table.error("roles", "this is empty; list \"exit\", \"forwarder\" or both"));
         }
         for (key, is_set) in [("listen", listen.is_some()), ("endpoint", endpoint.is_some())] {
             if is_set && wireguard.is_present {

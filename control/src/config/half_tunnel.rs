@@ -98,8 +98,7 @@ pub(super) fn read_client(mut table: Table<'_>) -> Result<HalfTunnelClient> {
         ("preferred", Encryption::Preferred),
         ("required", Encryption::Required),
     ];
-    let keepalive =
-        |text: &str| (!text.eq_ignore_ascii_case("off")).then(|| timeout(text)).transpose();
+
     let secret = table.secret("secret", "secret_file", values::secret)?;
     let mut settings = ClientSettings {
         key: Key::default(),
@@ -108,7 +107,7 @@ pub(super) fn read_client(mut table: Table<'_>) -> Result<HalfTunnelClient> {
             .get("encryption", |text| values::choice(text, &modes))?
             .unwrap_or(usual.encryption),
         legs: table.get("legs", |text| values::number(text, 1..=MAX_LEGS))?.unwrap_or(usual.legs),
-        keepalive: table.get("keepalive", keepalive)?.unwrap_or(usual.keepalive),
+        keepalive: table.get("keepalive", values::or_off(timeout))?.unwrap_or(usual.keepalive),
         resume_timeout: table.get("resume_timeout", timeout)?.unwrap_or(usual.resume_timeout),
     };
     let fronts = read_fronts(&mut table)?;
@@ -154,25 +153,14 @@ pub(super) fn read_client(mut table: Table<'_>) -> Result<HalfTunnelClient> {
 
 /// What is not given is as in `usual`.
 fn read_trust(table: &mut Table<'_>, usual: Trust) -> Result<Trust> {
-    let source = table.source;
-    let read = |path: &str| {
-        tls::read_certificates(&source.resolve(path)).map_err(|error| format!("{error:#}"))
-    };
-    let certificates = table.get("ca_file", read)?.unwrap_or(usual.certificates);
+    let certificates = table.authorities()?.unwrap_or(usual.certificates);
     let skips_verification =
         table.get("skip_verify", values::boolean)?.unwrap_or(usual.skips_verification);
-    Ok(Trust {
-        pin: None,
-        is_exclusive: !certificates.is_empty(),
-        certificates,
-        skips_verification,
-    })
+    Ok(Trust { skips_verification, ..tls::only(certificates) })
 }
 
 fn read_fronts(table: &mut Table<'_>) -> Result<Vec<(SocketAddr, Front)>> {
-    let listen = |text: &str| {
-        (!text.eq_ignore_ascii_case("off")).then(|| values::listen_address(text)).transpose()
-    };
+    let listen = values::or_off(values::listen_address);
     let word = |text: &str| {
         values::secret(text).and_then(|text| {
             if text.len() < 256 { Ok(text) } else { Err("SOCKS5 allows 255 bytes".into()) }

@@ -132,15 +132,11 @@ impl Config {
         bibeam.finish()?;
         let mut wireguard = WireGuard::read(wireguard)?;
 
-        let listen_or_off =
-            |text: &str| (text != "off").then(|| values::listen_address(text)).transpose();
+        let listen_or_off = values::or_off(values::listen_address);
         let own_egress = read_egress(&mut egress)?;
         let config = Self {
             path: Some(source.path.clone()),
-            pilot_node: pilot_node
-                .is_present()
-                .then(|| PilotNode::read(pilot_node, &state_dir))
-                .transpose()?,
+            pilot_node: pilot_node.if_present(|table| PilotNode::read(table, &state_dir))?,
             state_dir,
             etcd: Etcd::read(store)?,
             shards,
@@ -151,26 +147,18 @@ impl Config {
             resolvers: egress.list("resolvers", values::resolver)?,
             tls,
             acme,
-            registry: registry.is_present().then(|| Registry::read(registry)).transpose()?,
-            beacon: beacon.is_present().then(|| Beacon::read(beacon)).transpose()?,
-            coordinator: coordinator
-                .is_present()
-                .then(|| Coordinator::read(coordinator))
-                .transpose()?,
-            node: node.is_present().then(|| Node::read(node, &mut wireguard)).transpose()?,
+            registry: registry.if_present(Registry::read)?,
+            beacon: beacon.if_present(Beacon::read)?,
+            coordinator: coordinator.if_present(Coordinator::read)?,
+            node: node.if_present(|table| Node::read(table, &mut wireguard))?,
             half_tunnel_server: server
-                .is_present()
-                .then(|| half_tunnel::read_server(server, &mut http))
-                .transpose()?,
-            half_tunnel_client: client
-                .is_present()
-                .then(|| half_tunnel::read_client(client))
-                .transpose()?,
+                .if_present(|table| half_tunnel::read_server(table, &mut http))?,
+            half_tunnel_client: client.if_present(half_tunnel::read_client)?,
             netbore: (netbore.is_present() && !has_only_agent)
                 .then(|| Netbore::read(netbore, &mut http))
                 .transpose()?,
-            netbore_agent: agent.is_present().then(|| agent::Agent::read(agent)).transpose()?,
-            aero: aero.is_present().then(|| Aero::read(aero, nat, &mut http)).transpose()?,
+            netbore_agent: agent.if_present(agent::Agent::read)?,
+            aero: aero.if_present(|table| Aero::read(table, nat, &mut http))?,
             nat,
             http,
             wireguard,
@@ -274,20 +262,9 @@ pub fn read_policy(source: &Source) -> Result<Egress> {
 }
 
 fn read_egress(table: &mut Table<'_>) -> Result<Egress> {
-    let allow_ports = table.list("allow_ports", values::ports)?;
-    if allow_ports.as_ref().is_some_and(Vec::is_empty) {
-        return Err(table.error(
-            "allow_ports",
-            "this is empty; list the open ports, or remove the line to open all",
-        ));
-    }
-    let allow_domains = table.list("allow_domains", values::domain)?;
-    if allow_domains.as_ref().is_some_and(Vec::is_empty) {
-        return Err(table.error(
-            "allow_domains",
-            "this is empty; list the open domains, or remove the line to open all",
-        ));
-    }
+    let remedy = |what| format!("list the open {what}, or remove the line to open all");
+    let allow_ports = table.filled_list("allow_ports", values::ports, &remedy("ports"))?;
+    let allow_domains = table.filled_list("allow_domains", values::domain, &remedy("domains"))?;
     Ok(Egress {
         allow_domains: allow_domains.unwrap_or_default(),
         deny_domains: table.list("deny_domains", values::domain)?.unwrap_or_default(),

@@ -39,13 +39,8 @@ impl Registry {
     pub(super) fn read(mut table: Table<'_>) -> Result<Self> {
         let token = |text: &str| values::secret(text).map(|text| blake3::hash(text.as_bytes()));
         let quota = |text: &str| values::number(text, 1..=u32::MAX);
-        let allowed_keys = table.list("allowed_keys", values::signing_key)?;
-        if allowed_keys.as_ref().is_some_and(Vec::is_empty) {
-            return Err(table.error(
-                "allowed_keys",
-                "this is empty; list the keys, or remove the line to allow any",
-            ));
-        }
+        let remedy = "list the keys, or remove the line to allow any";
+        let allowed_keys = table.filled_list("allowed_keys", values::signing_key, remedy)?;
         let config = Self {
             listen: table
                 .get("listen", values::listen_address)?

@@ -16,7 +16,7 @@ use super::table::Table;
 use super::values::{self, HostPort, Parsed};
 use crate::host;
 use crate::pilot::check_hostname;
-use crate::tls::{self, Certificate};
+use crate::tls::Certificate;
 use crate::web::Url;
 
 const PORT: u16 = 4000;
@@ -73,18 +73,13 @@ impl std::fmt::Debug for AdminToken {
 impl PilotNode {
     pub(super) fn read(mut table: Table<'_>, state_dir: &Path) -> Result<Self> {
         let source = table.source;
-        let path = |text: &str| match text {
-            "" => Err("this is empty; give a path, or remove the line".to_owned()),
-            text => Ok(source.resolve(text)),
-        };
-        let certificates =
-            |text: &str| tls::read_certificates(&path(text)?).map_err(|error| format!("{error:#}"));
+        let path = |text: &str| source.path_in(text);
         let hostname = |text: &str| {
             let name = text.to_lowercase();
             check_hostname(&name).map(|()| name).map_err(|error| error.to_string())
         };
         let registry = table.get("registry", |text| server(text, super::pilot::REGISTRY_PORT))?;
-        let authorities = table.get("ca_file", certificates)?;
+        let authorities = table.authorities()?;
         let has_tls = table.get("registry_tls", values::boolean)?.unwrap_or(authorities.is_some());
         let services = table
             .list("services", |text| values::choice(text, &SERVICES))?

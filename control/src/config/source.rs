@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::values::Parsed;
+
 /// A million peers take about a quarter of this.
 const MAX_LEN: u64 = 1 << 30;
 
@@ -70,6 +72,14 @@ impl Source {
         let shown = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.into() };
         let text = format!("{}:{line}: {message}", self.path.display());
         anyhow!(String::from_iter(text.chars().map(shown)))
+    }
+
+    /// [`Self::resolve`], for a value that must not be empty.
+    pub(super) fn path_in(&self, text: &str) -> Parsed<PathBuf> {
+        match text {
+            "" => Err("this is empty; give a path, or remove the line".to_owned()),
+            text => Ok(self.resolve(text)),
+        }
     }
 
     /// A path written in this file is relative to the file.

@@ -35,10 +35,7 @@ pub fn find_state_dir(source: Option<&Source>) -> Result<PathBuf> {
 
 pub(super) fn read(root: &mut Table<'_>) -> Result<PathBuf> {
     let source = root.source;
-    let directory = root.get("state_dir", |text| match text {
-        "" => Err("this is empty; name a directory, or remove the line".to_owned()),
-        text => Ok(source.resolve(text)),
-    })?;
+    let directory = root.get("state_dir", |text| source.path_in(text))?;
     directory.map_or_else(|| default(Some(&source.path)), Ok)
 }
 

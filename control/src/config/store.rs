@@ -35,7 +35,6 @@ impl std::fmt::Debug for Etcd {
 
 impl Etcd {
     pub(super) fn read(mut table: Table<'_>) -> Result<Option<Self>> {
-        let source = table.source;
         let endpoint = |text: &str| {
             let url = Url::parse(text).ok().filter(|url| url.target() == "/");
             url.ok_or(
@@ -46,17 +45,15 @@ impl Etcd {
             "" => Err("this is empty; name the fleet, or remove the line".to_owned()),
             name => Ok(format!("{name}/")),
         };
-        let authorities = |path: &str| {
-            tls::read_certificates(&source.resolve(path)).map_err(|error| format!("{error:#}"))
-        };
+
         let key = |text: &str| match values::secret(text)? {
             text if text.len() < MIN_SECRET_LEN => Err(format!(
                 "this has under {MIN_SECRET_LEN} characters; make one with `openssl rand -hex 32`"
             )),
             text => Ok(blake3::derive_key("penstock store secret 1", text.as_bytes()).into()),
         };
-        let address = |text: &str| text.parse().or(Err("this is not an IP address".to_owned()));
-        let password = |text: &str| values::secret(text).map(|text| text.to_owned().into());
+
+        let password = |text: &str| values::secret(text).map(Zeroizing::new);
 
         let endpoints = table.list("etcd", endpoint)?;
         let user = table.get("user", |text| Ok(text.to_owned()))?;
@@ -69,18 +66,14 @@ impl Etcd {
             }
             (user, password) => user.zip(password),
         };
-        let certificates = table.get("ca_file", authorities)?.unwrap_or_default();
+        let trust = tls::only(table.authorities()?.unwrap_or_default());
         let own = Self {
             endpoints: endpoints.clone().unwrap_or_default(),
             prefix: table.get("prefix", prefix)?.unwrap_or("penstock/".into()),
             login,
-            trust: Trust {
-                is_exclusive: !certificates.is_empty(),
-                certificates,
-                ..Trust::default()
-            },
+            trust,
             key: table.secret("secret", "secret_file", key)?,
-            address: table.get("address", address)?,
+            address: table.get("address", values::address)?,
             certificate: super::tls::read_last_files(&mut table)?,
         };
         match endpoints {

@@ -8,6 +8,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::source::Source;
 use super::values::Parsed;
+use crate::tls::{self, Certificate};
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
@@ -66,6 +67,29 @@ impl<'a> Table<'a> {
             .transpose()
     }
 
+    /// The same for a list that may be absent, but not empty.
+    pub fn filled_list<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Parsed<T>,
+        remedy: &str,
+    ) -> Result<Option<Vec<T>>> {
+        match self.list(key, parse)? {
+            Some(items) if items.is_empty() => {
+                Err(self.error(key, format_args!("this is empty; {remedy}")))
+            }
+            items => Ok(items),
+        }
+    }
+
+    /// The certificates in the file that `ca_file` names.
+    pub fn authorities(&mut self) -> Result<Option<Vec<Certificate>>> {
+        let source = self.source;
+        self.get("ca_file", |text| {
+            tls::read_certificates(&source.path_in(text)?).map_err(|error| format!("{error:#}"))
+        })
+    }
+
     /// A value given as `key`, or kept in the file that `file_key` names.
     pub fn secret<T>(
         &mut self,
@@ -111,6 +135,10 @@ impl<'a> Table<'a> {
 
     pub fn is_present(&self) -> bool {
         self.entries.is_some()
+    }
+
+    pub fn if_present<T>(self, read: impl FnOnce(Self) -> Result<T>) -> Result<Option<T>> {
+        self.is_present().then(|| read(self)).transpose()
     }
 
     /// An absent table reads as an empty one.

@@ -72,7 +72,7 @@ pub(super) fn read(mut table: Table<'_>) -> Result<(Option<TlsFiles>, Option<Acm
     let clash = table.error("cert_file", "[tls.acme] is set too; keep one of them");
     match read_files(table)? {
         Some(_) if acme.is_present() => Err(clash),
-        files => Ok((files, acme.is_present().then(|| Acme::read(acme)).transpose()?)),
+        files => Ok((files, acme.if_present(Acme::read)?)),
     }
 }
 
@@ -138,14 +138,12 @@ pub(super) fn check(config: &Config) -> Result<(), String> {
 
 impl Acme {
     fn read(mut table: Table<'_>) -> Result<Self> {
-        let source = table.source;
-        let certificates = |path: &str| {
-            tls::read_certificates(&source.resolve(path)).map_err(|error| format!("{error:#}"))
-        };
         let directory = table.get("directory", directory)?;
         let accepts_terms = table.get("accept_terms", values::boolean)?;
-        let (email, names) = (table.get("email", email)?, table.list("names", host_name)?);
-        let authorities = table.get("ca_file", certificates)?.unwrap_or_default();
+        let email = table.get("email", email)?;
+        let remedy = "list the names, or remove the line to take the roles' own";
+        let names = table.filled_list("names", host_name, remedy)?;
+        let authorities = table.authorities()?.unwrap_or_default();
         let external_account = ExternalAccount::read(&mut table)?;
         let http_listen = table.get("http_listen", values::listen_address)?;
         let dns_listen = table.list("dns_listen", dns_address)?.unwrap_or_default();
@@ -159,11 +157,6 @@ impl Acme {
         };
         if accepts_terms != Some(true) {
             return Err(table.error("accept_terms", "an account needs your consent; read the authority's terms of service, then set this to true"));
-        } else if names.as_ref().is_some_and(Vec::is_empty) {
-            return Err(table.error(
-                "names",
-                "this is empty; list the names, or remove the line to take the roles' own",
-            ));
         } else if dns_command.is_some() && !dns_listen.is_empty() {
             return Err(table.error("dns_listen", "dns_command is set too; keep one of them"));
         }

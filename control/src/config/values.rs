@@ -37,6 +37,10 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
     found.map(|(_, value)| *value).ok_or_else(|| format!("{text:?} is not one of {names}"))
 }
 
+pub fn or_off<T>(parse: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<Option<T>> {
+    move |text| (!text.eq_ignore_ascii_case("off")).then(|| parse(text)).transpose()
+}
+
 pub fn secret(text: &str) -> Parsed<String> {
     match text {
         "" => Err("this is empty; give a secret, or remove the line".to_owned()),

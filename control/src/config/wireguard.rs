@@ -63,16 +63,11 @@ pub struct FilePeer {
 
 impl WireGuard {
     pub(super) fn read(mut table: Table<'_>) -> Result<Self> {
-        let mut addresses = table.list("addresses", gateway)?.unwrap_or_else(|| {
+        let remedy = "give the exit an address, such as \"10.77.0.1/16\"";
+        let mut addresses = table.filled_list("addresses", gateway, remedy)?.unwrap_or_else(|| {
             let defaults = DEFAULT_ADDRESSES.iter().filter_map(|text| gateway(text).ok());
             defaults.filter(|address| address.addr().is_ipv4() || host::has_ipv6()).collect()
         });
-        if addresses.is_empty() {
-            return Err(table.error(
-                "addresses",
-                "this is empty; give the exit an address, such as \"10.77.0.1/16\"",
-            ));
-        }
         addresses.sort_by_key(|address| address.addr().is_ipv6());
         let config = Self {
             is_present: table.is_present(),

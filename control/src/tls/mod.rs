@@ -16,6 +16,11 @@ use tokio_rustls::TlsConnector;
 
 use crate::config::Source;
 
+/// Just these authorities or, if there are none, the system's.
+pub fn only(certificates: Vec<Certificate>) -> Trust {
+    Trust { is_exclusive: !certificates.is_empty(), certificates, ..Trust::default() }
+}
+
 pub fn connector(trust: Trust) -> TlsConnector {
     Arc::new(penstock_tls::client_config(trust)).into()
 }

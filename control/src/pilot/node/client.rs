@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use super::lock;
 use crate::config::PilotNode;
 use crate::config::values::HostPort;
-use crate::tls::{self, Trust};
+use crate::tls;
 use crate::web::{self, Stream};
 
 /// As many as a real daemon keeps.
@@ -47,14 +47,9 @@ pub struct Client {
 
 impl Client {
     pub fn new(config: &PilotNode) -> Self {
-        let trust = config.registry_tls.clone().map(|certificates| Trust {
-            is_exclusive: !certificates.is_empty(),
-            certificates,
-            ..Trust::default()
-        });
         Self {
             server: config.registry.clone(),
-            tls: trust.map(tls::connector),
+            tls: config.registry_tls.clone().map(tls::only).map(tls::connector),
             source: config.listen.ip(),
             turns: Semaphore::new(CONNECTIONS),
             idle: Mutex::default(),
