@@ -56,6 +56,11 @@ fn a_mistake_names_its_file_line_key_and_remedy() {
             "2: wireguard.addresses: \"10.0.0.0/24\" is not a host's address",
         ),
         ("[wireguard]\nmtu = [1]", "2: wireguard.mtu: this takes a single value"),
+        (
+            "[aero]\nping_interval = '0s'",
+            "2: aero.ping_interval: \"0s\" is not a span from 1ms to 30d",
+        ),
+        ("[store]\nca_file = ''", "2: store.ca_file: this is empty; give a path"),
         ("[pilot.node]", "1: pilot.node.registry: this is missing"),
         ("[pilot.node]\nregistry = 'a'\nencrypt = false", "3: pilot.node.encrypt: anyone can pose"),
         ("[pilot.node]\nhostname = 'a b'", "2: pilot.node.hostname: a hostname must be"),

@@ -166,9 +166,13 @@ pub fn span(text: &str, range: RangeInclusive<Duration>) -> Parsed<Duration> {
     let in_days = SpanRelativeTo::days_are_24_hours();
     let span = text.to_lowercase().parse::<Span>().and_then(|span| span.to_duration(in_days));
     let span = span.ok().and_then(|span| span.try_into().ok()).filter(|span| range.contains(span));
-    let (least, most) = (range.start().as_secs(), range.end().as_secs() / 86_400);
+    let least = match range.start() {
+        least if least.subsec_nanos() > 0 => format!("{least:?}"),
+        least => format!("{}s", least.as_secs()),
+    };
+    let most = range.end().as_secs() / 86_400;
     span.ok_or_else(|| {
-        format!("{text:?} is not a span from {least}s to {most}d, such as \"15m\" or \"2h\"")
+        format!("{text:?} is not a span from {least} to {most}d, such as \"15m\" or \"2h\"")
     })
 }
 
