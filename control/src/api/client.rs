@@ -168,7 +168,7 @@ impl Exit {
 
     /// Checks the config, and its peers against the store's if that is there and not in use.
     pub fn check(&self) -> Result<Checked> {
-        let mut config = Config::from_source(self.source.as_ref())?;
+        let mut config = self.config()?;
         let summary = Checked {
             config: config.path.clone(),
             roles: config.roles(),
@@ -186,7 +186,7 @@ impl Exit {
     pub fn peers<T: DeserializeOwned>(&self, request: PeerRequest) -> Result<(T, Reached)> {
         if !Store::exists_in(&self.state_dir) {
             // Most likely `sudo` was forgotten, and a new store's clients could never connect.
-            let interface = Config::from_source(self.source.as_ref())?.wireguard.interface;
+            let interface = self.config()?.wireguard.interface;
             ensure!(
                 !host::has_interface(&interface),
                 "an exit is running on {interface}, but its state is not in {}; run this as the same \
@@ -200,7 +200,7 @@ impl Exit {
             }
             Access::Store(store) => store,
         };
-        let mut config = Config::from_source(self.source.as_ref())?;
+        let mut config = self.config()?;
         request.check_role(&config)?;
         let store = store.join(&config)?;
         // Removing a stored peer is the cure for a clash with the file, so it must not trip on one.
@@ -209,8 +209,7 @@ impl Exit {
         {
             config.wireguard.peers.clear();
         }
-        let reached =
-            if self.has_data_plane() { Reached::StoredBehindDataPlane } else { Reached::Stored };
+        let reached = self.stored();
         ensure!(
             reached == Reached::Stored
                 || !matches!(request, PeerRequest::Set { reset_usage: true, .. }),
@@ -233,7 +232,7 @@ impl Exit {
     pub fn invites<T: DeserializeOwned>(&self, request: InviteRequest) -> Result<(T, Reached)> {
         if !Store::exists_in(&self.state_dir) {
             // So that a mistaken command makes no store.
-            Desk::role(&Config::from_source(self.source.as_ref())?)?;
+            Desk::role(&self.config()?)?;
         }
         let store = match access(&self.state_dir)? {
             Access::Socket(stream) => {
@@ -241,7 +240,7 @@ impl Exit {
             }
             Access::Store(store) => store,
         };
-        let config = Config::from_source(self.source.as_ref())?;
+        let config = self.config()?;
         let store = store.join(&config)?;
         let desk = Desk::open(&config, &store)?;
         let mut draft = Draft::new(&store);
@@ -254,8 +253,7 @@ impl Exit {
         &self,
         request: CredentialRequest,
     ) -> Result<(T, Reached)> {
-        let check_role =
-            || Config::from_source(self.source.as_ref())?.netbore.context(netbore::NO_EDGE);
+        let check_role = || self.config()?.netbore.context(netbore::NO_EDGE);
         if !Store::exists_in(&self.state_dir) {
             // So that a mistaken command makes no store.
             check_role()?;
@@ -267,14 +265,13 @@ impl Exit {
             Access::Store(store) => store,
         };
         check_role()?;
-        let store = store.join(&Config::from_source(self.source.as_ref())?)?;
-        let reached =
-            if self.has_data_plane() { Reached::StoredBehindDataPlane } else { Reached::Stored };
+        let store = store.join(&self.config()?)?;
+        let reached = self.stored();
         Ok((serde_json::from_str(&netbore::handle_stored(&request, &store)?)?, reached))
     }
 
     pub fn store<T: DeserializeOwned>(&self, request: StoreRequest) -> Result<T> {
-        let config = Config::from_source(self.source.as_ref());
+        let config = self.config();
         if !Store::exists_in(&self.state_dir) && matches!(request, StoreRequest::Export) {
             let has_etcd = config.as_ref().is_ok_and(|config| config.etcd.is_some());
             ensure!(
@@ -294,7 +291,7 @@ impl Exit {
 
     /// Returns how many rows it has written.
     pub fn import(&self, archive: &Source, replaces: bool) -> Result<usize> {
-        let config = Config::from_source(self.source.as_ref())?;
+        let config = self.config()?;
         match access(&self.state_dir)? {
             Access::Store(store) if !self.has_data_plane() => {
                 archive::import(&store.join(&config)?, archive, replaces)
@@ -309,6 +306,15 @@ impl Exit {
 
     pub fn state_dir(&self) -> &Path {
         &self.state_dir
+    }
+
+    fn config(&self) -> Result<Config> {
+        Config::from_source(self.source.as_ref())
+    }
+
+    /// How far a change gets while control is not running.
+    fn stored(&self) -> Reached {
+        if self.has_data_plane() { Reached::StoredBehindDataPlane } else { Reached::Stored }
     }
 
     fn running(&self) -> Result<UnixStream> {

@@ -7,7 +7,9 @@ mod half_tunnel;
 mod messages;
 mod netbore;
 mod pilot;
+mod status;
 mod store;
+mod wireguard;
 
 use std::path::{Path, PathBuf};
 
@@ -21,11 +23,13 @@ pub use messages::*;
 pub use netbore::*;
 pub use pilot::*;
 use serde::{Deserialize, Serialize};
+pub use status::*;
 pub(crate) use store::stored_policy;
 pub use store::{FleetStatus, StoreRequest};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::watch;
+pub use wireguard::*;
 
 use crate::runtime::Caller;
 use crate::socket_file::{self, Server};
