@@ -9,7 +9,7 @@ use penstock_control::api::Exit;
 use penstock_control::bibeam::{Contact, now};
 use penstock_control::config::Source;
 use penstock_control::config::values::{self, HostPort, Parsed};
-use penstock_control::tls;
+use penstock_control::{host, tls};
 use penstock_join::{Mode, Options, Progress, TunnelOptions};
 
 use crate::output;
@@ -110,7 +110,7 @@ pub fn run(arguments: Arguments, config: Option<&Path>, json: bool) -> Result<()
         let is_replacement =
             matches!(progress, Progress::File { .. }) && std::mem::replace(&mut has_file, true);
         if let Progress::File { file, renewed, .. } = &mut progress {
-            path.iter().try_for_each(|path| penstock_join::write_private(path, file))?;
+            path.iter().try_for_each(|path| host::write_private(path, file))?;
             if prints && !json && !*renewed {
                 output::print(&file)?;
             }

@@ -5,6 +5,7 @@ use clap::Subcommand;
 use penstock_bibeam::VerifyingKey;
 use penstock_control::api::{Exit, StoreRequest};
 use penstock_control::config::Source;
+use penstock_control::host;
 
 use crate::output;
 
@@ -37,7 +38,7 @@ pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
             output::print(exit.store::<String>(StoreRequest::Export)?)
         }
         Command::Export { file } => {
-            penstock_join::write_private(&file, &exit.store::<String>(StoreRequest::Export)?)
+            host::write_private(&file, &exit.store::<String>(StoreRequest::Export)?)
         }
         Command::Import { file, replace } => {
             let rows = exit.import(&Source::read(&file)?, replace)?;

@@ -23,7 +23,6 @@ use penstock_control::runtime::{self, StopSignals};
 use penstock_control::tls::Certificate;
 use port::Port;
 use profile::Profile;
-pub use profile::write_private;
 pub use routes::clean_up;
 use seeker::{Seeker, Update};
 use serde::Serialize;

@@ -1,5 +1,6 @@
 //! The tunnel's UDP port, and what a NAT makes of it.
 
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
@@ -8,7 +9,6 @@ use penstock_bibeam::stun;
 use penstock_control::host;
 use penstock_control::wireguard::files;
 use penstock_ring::udp;
-use std::net::SocketAddr;
 use tokio::net::UdpSocket;
 
 const STUN_TRIES: usize = 3;

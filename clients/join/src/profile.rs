@@ -1,14 +1,15 @@
 //! What a client remembers. Its identity is what has spent the invite, so it must last.
 
 use std::fs::{DirBuilder, File};
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use penstock_bibeam::SigningKey;
 use penstock_control::bibeam::{Contact, new_key};
+use penstock_control::host::write_private;
 use penstock_wireguard::PrivateKey;
 use serde::{Deserialize, Serialize};
 
@@ -93,20 +94,6 @@ impl Profile {
         };
         write_private(&self.path, &serde_json::to_string_pretty(&stored)?)
     }
-}
-
-/// Replaces a file in one step, with one that only its owner can read. A link, a pipe or a device
-/// is written through instead.
-pub fn write_private(path: &Path, text: &str) -> Result<()> {
-    let write = || -> Result<()> {
-        if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
-            let mut file =
-                File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-            return Ok(file.write_all(text.as_bytes())?);
-        }
-        Ok(penstock_tuning::durable::write(path, text.as_bytes())?)
-    };
-    write().with_context(|| format!("{} cannot be written", path.display()))
 }
 
 #[cfg(test)]

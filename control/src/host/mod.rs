@@ -5,11 +5,13 @@ pub(crate) mod forwarding;
 pub mod netlink;
 mod nftables;
 pub(crate) mod ports;
+mod private_file;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::Path;
 
 use ipnet::IpNet;
+pub use private_file::write_private;
 
 /// Whether new interfaces can have IPv6 addresses.
 pub fn has_ipv6() -> bool {

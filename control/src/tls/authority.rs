@@ -1,11 +1,11 @@
 //! Our own certificate authority, for when no certificate is given.
 
-use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use penstock_tls::Identity;
+use penstock_tuning::durable;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose,
@@ -44,12 +44,8 @@ impl Authority {
 
     /// Writes `ca.pem`, for clients that are told whom to trust by a file.
     pub fn publish(&self, state_dir: &Path) -> Result<()> {
-        let write = || -> Result<()> {
-            let mut draft = tempfile::NamedTempFile::new_in(state_dir)?;
-            draft.write_all(self.pem.as_bytes())?;
-            Ok(draft.persist(state_dir.join("ca.pem")).map(drop)?)
-        };
-        write().with_context(|| format!("ca.pem cannot be written in {}", state_dir.display()))
+        durable::write(&state_dir.join("ca.pem"), self.pem.as_bytes())
+            .with_context(|| format!("ca.pem cannot be written in {}", state_dir.display()))
     }
 
     /// The chain includes the authority, so that a client that has only its pin can find it.
