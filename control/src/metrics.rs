@@ -7,7 +7,10 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::{Metric, Registry};
 
-use crate::api::{CoordinatorStatus, NetboreStatus, NodeStatus, RoleStatus, ShardStatus, Status};
+use crate::api::{
+    CoordinatorStatus, FleetStatus, NetboreStatus, NodeStatus, PilotNodeStatus, RegistryStatus,
+    RoleStatus, ShardStatus, Status,
+};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -35,32 +38,61 @@ const PER_ROLE: [Column<RoleStatus>; 7] = [
 ];
 
 pub fn render(status: &Status) -> String {
-    let mut registry = Registry::with_prefix("penstock");
-    let shards = || {
-        status
-            .shards
-            .iter()
-            .enumerate()
-            .map(|(number, shard)| (vec![("shard", number.to_string())], shard))
-    };
+    let mut root = Registry::with_prefix("penstock");
+    describe_shards(&mut root, status);
+    describe_processes(&mut root, status);
+    if let Some(fleet) = &status.fleet {
+        describe_fleet(root.sub_registry_with_prefix("fleet"), fleet);
+    }
+    let peers =
+        status.wireguard.iter().flat_map(|wireguard| &wireguard.peers).map(|(state, count)| {
+            (vec![("role", "wireguard".into()), ("state", state.label().into())], *count)
+        });
+    gauge(&mut root, "peers", "Configured peers", peers);
+    if let Some(coordinator) = &status.coordinator {
+        describe_coordinator(root.sub_registry_with_prefix("coordinator"), coordinator);
+    }
+    if let Some(beacon) = &status.beacon {
+        gauge(&mut root, "beacon_nodes", "Pilot nodes that the beacon knows", one(beacon.nodes));
+    }
+    if let Some(registry) = &status.registry {
+        describe_registry(root.sub_registry_with_prefix("registry"), registry);
+    }
+    if let Some(node) = &status.pilot_node {
+        describe_pilot_node(root.sub_registry_with_prefix("pilot"), node);
+    }
+    if status.shards.iter().any(|shard| shard.roles.contains_key("http")) {
+        describe_http(root.sub_registry_with_prefix("http"), status);
+        describe_half_tunnel(root.sub_registry_with_prefix("half_tunnel"), status);
+    }
+    describe_nats(&mut root, status);
+    if let Some(netbore) = &status.netbore {
+        describe_netbore(root.sub_registry_with_prefix("netbore"), netbore);
+    }
+    if let Some(node) = &status.node {
+        describe_node(root.sub_registry_with_prefix("node"), node);
+    }
+
+    let mut text = String::new();
+    encode(&mut text, &root).expect("writing to a string cannot fail");
+    text
+}
+
+fn describe_shards(registry: &mut Registry, status: &Status) {
     let roles = || {
-        shards().flat_map(|(labels, shard)| {
-            shard.roles.iter().map(move |(name, role)| {
-                ([vec![("role", name.clone())], labels.clone()].concat(), role)
-            })
+        by("shard", status.shards.iter().enumerate()).flat_map(|(labels, shard)| {
+            by("role", &shard.roles).map(move |(own, role)| ([own, labels.clone()].concat(), role))
         })
     };
     for (name, help, read) in PER_ROLE {
-        counter(&mut registry, name, help, roles().map(|(labels, role)| (labels, read(role))));
+        counter(registry, name, help, roles().map(|(labels, role)| (labels, read(role))));
     }
     let drops = roles().flat_map(|(labels, role)| {
-        role.drops.iter().map(move |(reason, packets)| {
-            ([labels.clone(), vec![("reason", reason.clone())]].concat(), *packets)
-        })
+        by("reason", &role.drops).map(move |(own, count)| ([labels.clone(), own].concat(), *count))
     });
-    counter(&mut registry, "drops", "Dropped packets", drops);
+    counter(registry, "drops", "Dropped packets", drops);
     for (name, help, read) in PER_SHARD {
-        counter(&mut registry, name, help, shards().map(|(labels, shard)| (labels, read(shard))));
+        counter(registry, name, help, by_shard(status, read));
     }
     let dns = [
         ("answered", status.dns.answered),
@@ -68,181 +100,74 @@ pub fn render(status: &Status) -> String {
         ("refused", status.dns.refused),
         ("blocked", status.dns.blocked),
     ];
-    counter(
-        &mut registry,
-        "dns_queries",
-        "Clients' DNS queries",
-        dns.map(|(outcome, n)| (vec![("outcome", outcome.into())], n)),
-    );
-
-    counter(
-        &mut registry,
-        "data_plane_restarts",
-        "Restarts of the data plane by this control",
-        [(Vec::new(), status.data_plane_restarts)],
-    );
-    gauge(
-        &mut registry,
-        "ready",
-        "Whether every role serves",
-        [(Vec::new(), status.is_ready().into())],
-    );
-    if status.has_data_plane() {
-        gauge(
-            &mut registry,
-            "data_plane_up",
-            "Whether the data plane is running",
-            [(Vec::new(), status.data_plane_pid.is_some().into())],
-        );
-    }
-    if let Some(fleet) = &status.fleet {
-        let is_up = fleet.error.is_none();
-        gauge(&mut registry, "fleet_etcd_up", "Whether etcd answers", [(Vec::new(), is_up.into())]);
-        gauge(
-            &mut registry,
-            "fleet_members",
-            "Running members",
-            [(Vec::new(), fleet.members as _)],
-        );
-        let leads = fleet.leaders.iter().map(|(role, leader)| {
-            (vec![("role", role.clone())], (leader.as_deref() == Some("here")).into())
-        });
-        gauge(&mut registry, "fleet_leader", "Whether this member leads the role", leads);
-    }
-    if let Some(sandbox) = &status.sandbox {
-        let layers =
-            sandbox.layers().map(|(name, is_on)| (vec![("layer", name.into())], is_on.into()));
-        gauge(&mut registry, "sandbox", "Whether a layer of the sandbox is in force", layers);
-        let refused = [(Vec::new(), sandbox.refused_calls)];
-        counter(
-            &mut registry,
-            "sandbox_refusals",
-            "System calls that the sandbox refused",
-            refused,
-        );
-    }
-    let peers =
-        status.wireguard.iter().flat_map(|wireguard| &wireguard.peers).map(|(state, count)| {
-            (vec![("role", "wireguard".into()), ("state", state.label().into())], *count)
-        });
-    gauge(&mut registry, "peers", "Configured peers", peers);
-    if let Some(coordinator) = &status.coordinator {
-        describe_coordinator(registry.sub_registry_with_prefix("coordinator"), coordinator);
-    }
-    if let Some(beacon) = &status.beacon {
-        gauge(
-            &mut registry,
-            "beacon_nodes",
-            "Pilot nodes that the beacon knows",
-            [(Vec::new(), beacon.nodes)],
-        );
-    }
-    if let Some(pilot) = &status.registry {
-        gauge(
-            &mut registry,
-            "registry_online",
-            "Pilot nodes heard from lately",
-            [(Vec::new(), pilot.online)],
-        );
-        let outcomes = [("answered", pilot.answered), ("refused", pilot.refused)];
-        counter(
-            &mut registry,
-            "registry_requests",
-            "Requests to the registry",
-            outcomes.map(|(outcome, count)| (vec![("outcome", outcome.into())], count)),
-        );
-    }
-    if let Some(node) = &status.pilot_node {
-        let registry = registry.sub_registry_with_prefix("pilot");
-        let routes = [("direct", node.tunnels - node.relayed), ("relay", node.relayed)];
-        gauge(
-            registry,
-            "tunnels",
-            "The node's tunnels",
-            routes.map(|(route, count)| (vec![("route", route.into())], count)),
-        );
-        for (name, help, value) in [
-            ("registered", "Whether the node's registry has it", node.registered.into()),
-            ("streams", "Open streams", node.streams),
-            ("drivers", "Connections to the driver socket", node.drivers),
-        ] {
-            gauge(registry, name, help, [(Vec::new(), value)]);
-        }
-    }
-    describe_streams(&mut registry, status);
-    describe_nats(&mut registry, status);
-    if let Some(netbore) = &status.netbore {
-        describe_netbore(registry.sub_registry_with_prefix("netbore"), netbore);
-    }
-    if let Some(node) = &status.node {
-        describe_node(registry.sub_registry_with_prefix("node"), node);
-    }
-
-    let mut text = String::new();
-    encode(&mut text, &registry).expect("writing to a string cannot fail");
-    text
+    counter(registry, "dns_queries", "Clients' DNS queries", by("outcome", dns));
 }
 
-fn describe_streams(registry: &mut Registry, status: &Status) {
-    if !status.shards.iter().any(|shard| shard.roles.contains_key("http")) {
-        return;
+fn describe_processes(registry: &mut Registry, status: &Status) {
+    let restarts = one(status.data_plane_restarts);
+    counter(
+        registry,
+        "data_plane_restarts",
+        "Restarts of the data plane by this control",
+        restarts,
+    );
+    gauge(registry, "ready", "Whether every role serves", one(status.is_ready()));
+    if status.has_data_plane() {
+        let is_up = status.data_plane_pid.is_some();
+        gauge(registry, "data_plane_up", "Whether the data plane is running", one(is_up));
     }
-    let shards = || {
-        status
-            .shards
-            .iter()
-            .enumerate()
-            .map(|(number, shard)| (vec![("shard", number.to_string())], shard))
+    if let Some(sandbox) = &status.sandbox {
+        let (layers, refused) = (by("layer", sandbox.layers()), one(sandbox.refused_calls));
+        gauge(registry, "sandbox", "Whether a layer of the sandbox is in force", layers);
+        counter(registry, "sandbox_refusals", "System calls that the sandbox refused", refused);
+    }
+}
+
+fn describe_fleet(registry: &mut Registry, status: &FleetStatus) {
+    gauge(registry, "etcd_up", "Whether etcd answers", one(status.error.is_none()));
+    gauge(registry, "members", "Running members", one(status.members));
+    let leads = status.leaders.iter().map(|(role, at)| (role, at.as_deref() == Some("here")));
+    gauge(registry, "leader", "Whether this member leads the role", by("role", leads));
+}
+
+fn describe_registry(registry: &mut Registry, status: &RegistryStatus) {
+    gauge(registry, "online", "Pilot nodes heard from lately", one(status.online));
+    let outcomes = [("answered", status.answered), ("refused", status.refused)];
+    counter(registry, "requests", "Requests to the registry", by("outcome", outcomes));
+}
+
+fn describe_pilot_node(registry: &mut Registry, status: &PilotNodeStatus) {
+    let routes = [("direct", status.tunnels - status.relayed), ("relay", status.relayed)];
+    gauge(registry, "tunnels", "The node's tunnels", by("route", routes));
+    gauge(registry, "registered", "Whether the node's registry has it", one(status.registered));
+    gauge(registry, "streams", "Open streams", one(status.streams));
+    gauge(registry, "drivers", "Connections to the driver socket", one(status.drivers));
+}
+
+fn describe_http(registry: &mut Registry, status: &Status) {
+    let connections = by_shard(status, |shard| shard.connections);
+    gauge(registry, "connections", "TCP connections on the shards", connections);
+    let sends = by_shard(status, |shard| shard.zero_copy_sends);
+    counter(registry, "zero_copy_sends", "Sends that the kernel did not copy", sends);
+}
+
+fn describe_half_tunnel(registry: &mut Registry, status: &Status) {
+    let (mut sessions, mut streams, mut resumes) = (Vec::new(), Vec::new(), Vec::new());
+    let mut add = |role: &'static str, own_sessions: usize, own_streams: usize| {
+        let counters = status.shards.iter().filter_map(|shard| shard.roles.get(role));
+        sessions.push((role, own_sessions));
+        streams.push((role, own_streams));
+        resumes.push((role, counters.map(|role| role.resumes).sum()));
     };
-    let http = registry.sub_registry_with_prefix("http");
-    gauge(
-        http,
-        "connections",
-        "TCP connections on the shards",
-        shards().map(|(labels, shard)| (labels, shard.connections)),
-    );
-    counter(
-        http,
-        "zero_copy_sends",
-        "Sends that the kernel did not copy",
-        shards().map(|(labels, shard)| (labels, shard.zero_copy_sends)),
-    );
-    let server = status
-        .half_tunnel_server
-        .as_ref()
-        .map(|server| ("half_tunnel_server", server.census.sessions, server.census.streams));
-    let client = status
-        .half_tunnel_client
-        .as_ref()
-        .map(|client| ("half_tunnel_client", client.connected.into(), client.streams));
-    let ends = || {
-        server
-            .into_iter()
-            .chain(client)
-            .map(|(role, sessions, streams)| (vec![("role", role.into())], role, sessions, streams))
-    };
-    let resumes = |role| {
-        status
-            .shards
-            .iter()
-            .filter_map(|shard| shard.roles.get(role))
-            .map(|role| role.resumes)
-            .sum()
-    };
-    let registry = registry.sub_registry_with_prefix("half_tunnel");
-    gauge(
-        registry,
-        "sessions",
-        "Sessions",
-        ends().map(|(labels, _, sessions, _)| (labels, sessions)),
-    );
-    gauge(registry, "streams", "Streams", ends().map(|(labels, .., streams)| (labels, streams)));
-    counter(
-        registry,
-        "resumes",
-        "Legs that took the place of a lost one",
-        ends().map(|(labels, role, ..)| (labels, resumes(role))),
-    );
+    if let Some(server) = &status.half_tunnel_server {
+        add("half_tunnel_server", server.census.sessions, server.census.streams);
+    }
+    if let Some(client) = &status.half_tunnel_client {
+        add("half_tunnel_client", client.connected.into(), client.streams);
+    }
+    gauge(registry, "sessions", "Sessions", by("role", sessions));
+    gauge(registry, "streams", "Streams", by("role", streams));
+    counter(registry, "resumes", "Legs that took the place of a lost one", by("role", resumes));
 }
 
 fn describe_nats(registry: &mut Registry, status: &Status) {
@@ -261,9 +186,8 @@ fn describe_nats(registry: &mut Registry, status: &Status) {
     }
     if let Some(census) = aero.map(|role| role.census) {
         let tunnels = [("websocket", census.websocket_tunnels), ("webrtc", census.webrtc_tunnels)];
-        let tunnels =
-            tunnels.map(|(transport, count)| (vec![("transport", transport.into())], count));
-        gauge(registry, "aero_tunnels", "Aero's tunnels", tunnels);
+
+        gauge(registry, "aero_tunnels", "Aero's tunnels", by("transport", tunnels));
     }
 }
 
@@ -276,7 +200,7 @@ fn describe_netbore(registry: &mut Registry, status: &NetboreStatus) {
         ("viewers_waiting", "Requests that wait to be relayed", census.viewers_waiting as usize),
         ("hops_open", "Viewers that are being carried to other edges", census.hops_open as usize),
     ] {
-        gauge(registry, name, help, [(Vec::new(), value)]);
+        gauge(registry, name, help, one(value));
     }
     for (name, help, value) in [
         ("connections", "Agents' handshakes that succeeded", census.connections),
@@ -288,7 +212,7 @@ fn describe_netbore(registry: &mut Registry, status: &NetboreStatus) {
         ("hops_received", "Viewers that other edges carried here", census.hops_received),
         ("hops_refused", "Hops that lacked the fleet's token", census.hops_refused),
     ] {
-        counter(registry, name, help, [(Vec::new(), value)]);
+        counter(registry, name, help, one(value));
     }
 }
 
@@ -300,22 +224,16 @@ fn describe_coordinator(registry: &mut Registry, status: &CoordinatorStatus) {
         ("members", "Members of live cohorts", status.members),
         ("event_sockets", "Open event sockets", status.event_sockets),
     ] {
-        gauge(registry, name, help, [(Vec::new(), value)]);
+        gauge(registry, name, help, one(value));
     }
     let alive = || status.nodes.iter().filter(|node| node.alive);
     let nodes = [
         ("exit", alive().filter(|node| node.exit).count()),
         ("forwarder", alive().filter(|node| node.forwarder).count()),
     ];
-    gauge(
-        registry,
-        "nodes",
-        "Connected nodes",
-        nodes.map(|(role, count)| (vec![("role", role.into())], count)),
-    );
-    let refusals =
-        status.refusals.iter().map(|(code, count)| (vec![("code", code.label().into())], *count));
-    counter(registry, "refusals", "Refused requests", refusals);
+    gauge(registry, "nodes", "Connected nodes", by("role", nodes));
+    let refusals = status.refusals.iter().map(|(code, count)| (code.label(), *count));
+    counter(registry, "refusals", "Refused requests", by("code", refusals));
 }
 
 fn describe_node(registry: &mut Registry, status: &NodeStatus) {
@@ -329,18 +247,32 @@ fn describe_node(registry: &mut Registry, status: &NodeStatus) {
         ("sessions", "Unexpired grants in force", status.sessions),
         ("chains", "Unexpired leases", status.chains),
     ] {
-        gauge(registry, name, help, [(Vec::new(), value)]);
+        gauge(registry, name, help, one(value));
     }
-    counter(registry, "rotations", "Cohort rotations", [(Vec::new(), status.rotations)]);
+    counter(registry, "rotations", "Cohort rotations", one(status.rotations));
     counter(
         registry,
         "reconnects",
         "Links to a coordinator made after a failure",
-        [(Vec::new(), status.reconnects)],
+        one(status.reconnects),
     );
-    let refusals =
-        status.refusals.iter().map(|(reason, count)| (vec![("reason", reason.clone())], *count));
-    counter(registry, "refusals", "Refused grants and leases", refusals);
+    let refusals = status.refusals.iter().map(|(reason, count)| (reason, *count));
+    counter(registry, "refusals", "Refused grants and leases", by("reason", refusals));
+}
+
+fn one<V>(value: V) -> [(Labels, V); 1] {
+    [(Vec::new(), value)]
+}
+
+fn by<V>(
+    label: &'static str,
+    samples: impl IntoIterator<Item = (impl ToString, V)>,
+) -> impl Iterator<Item = (Labels, V)> {
+    samples.into_iter().map(move |(name, value)| (vec![(label, name.to_string())], value))
+}
+
+fn by_shard<V>(status: &Status, read: fn(&ShardStatus) -> V) -> impl Iterator<Item = (Labels, V)> {
+    by("shard", status.shards.iter().map(read).enumerate())
 }
 
 fn counter(
@@ -356,9 +288,9 @@ fn gauge(
     registry: &mut Registry,
     name: &str,
     help: &str,
-    samples: impl IntoIterator<Item = (Labels, usize)>,
+    samples: impl IntoIterator<Item = (Labels, impl Into<usize>)>,
 ) {
-    register(registry, name, help, samples, |gauge: &Gauge, value| gauge.set(value as i64));
+    register(registry, name, help, samples, |gauge: &Gauge, value| gauge.set(value.into() as i64));
 }
 
 /// A sample without labels stands alone, since a family would give it empty braces.
