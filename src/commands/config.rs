@@ -2,22 +2,20 @@ use std::path::Path;
 
 use anyhow::Result;
 use penstock_control::api::{Checked, Exit};
-use penstock_control::config::{Source, import};
+use penstock_control::config::{self, Source, import};
 use serde_json::json;
 
 use crate::output;
 
-pub fn check(config: Option<&Path>, as_json: bool) -> Result<()> {
-    // A pipe can be read only once.
-    let source = config.filter(|path| path.is_file()).map(Source::read).transpose()?;
-    if let Some(source) =
-        source.filter(|source| import::is_yaml(source) && import::is_agent(source))
-    {
-        let warnings = import::agent_config(&source)?.1;
-        warn(&warnings);
-        return show(&Checked { config: Some(source.path), roles: Vec::new(), peers: 0 }, as_json);
-    }
-    show(&Exit::find(config)?.check()?, as_json)
+pub fn check(file: Option<&Path>, as_json: bool) -> Result<()> {
+    let checked = match config::read(file)? {
+        Some(source) if file.is_some() && import::is_yaml(&source) && import::is_agent(&source) => {
+            warn(&import::agent_config(&source)?.1);
+            Checked { config: Some(source.path), roles: Vec::new(), peers: 0 }
+        }
+        source => Exit::of(source, file.is_some())?.check()?,
+    };
+    show(&checked, as_json)
 }
 
 fn show(checked: &Checked, as_json: bool) -> Result<()> {

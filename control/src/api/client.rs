@@ -107,12 +107,12 @@ fn try_call<T: DeserializeOwned>(mut stream: UnixStream, request: Request) -> Re
 
 impl Exit {
     pub fn find(config: Option<&Path>) -> Result<Self> {
-        let source = config::read(config)?;
-        Ok(Self {
-            state_dir: config::find_state_dir(source.as_ref())?,
-            source,
-            is_named: config.is_some(),
-        })
+        Self::of(config::read(config)?, config.is_some())
+    }
+
+    /// For a caller that has read the file.
+    pub fn of(source: Option<Source>, is_named: bool) -> Result<Self> {
+        Ok(Self { state_dir: config::find_state_dir(source.as_ref())?, source, is_named })
     }
 
     /// That in the directory which systemd gives a service, whatever the config has come to say.

@@ -36,14 +36,21 @@ impl Source {
             [1..=255, 0, ..] => (UTF_16LE, 0),
             _ => (UTF_8, 0),
         });
-        let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
+        let (mut text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
         // Text pasted from a web page brings no-break and zero-width spaces with it, and files
         // that have been joined keep their byte-order marks.
-        let text = text.replace(['\u{200b}', '\u{feff}'], "");
-        let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");
+        let strays =
+            [("\u{200b}", ""), ("\u{feff}", ""), ("\r\n", "\n"), ("\r", "\n"), ("\u{a0}", " ")];
+        for (stray, meant) in strays {
+            if text.contains(stray) {
+                text = text.replace(stray, meant).into();
+            }
+        }
+        let text = text.into_owned();
         let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
         let source = Self { path: path.to_owned(), line_starts: line_starts.collect(), text };
-        match source.text.find(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER) {
+        let damage = is_damaged.then(|| source.text.find(char::REPLACEMENT_CHARACTER)).flatten();
+        match damage.into_iter().chain(source.text.find('\0')).min() {
             Some(at) => {
                 Err(source.error_at(at, "this is not UTF-8 or UTF-16 text; save the file as UTF-8"))
             }
