@@ -9,8 +9,8 @@ pub mod import;
 mod netbore;
 mod pilot;
 mod pilot_node;
-mod service;
 mod source;
+mod state_dir;
 mod store;
 mod table;
 #[cfg(test)]
@@ -23,7 +23,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 pub use aero::Aero;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 pub use bibeam::{Coordinator, Node, RateLimits};
 pub use http::{Http, Mount};
 pub use netbore::Netbore;
@@ -33,11 +33,12 @@ use penstock_link::{Egress, MAX_SHARDS, Processor};
 pub use pilot::{Beacon, Registry};
 pub use pilot_node::PilotNode;
 pub use source::Source;
+pub use state_dir::find_state_dir;
 pub use store::Etcd;
 use table::Table;
 use tls::read_files as read_tls;
 pub use tls::{Acme, DnsCommand};
-use toml::de::DeTable;
+
 pub use wireguard::{ExitEgress, FilePeer, WireGuard};
 
 /// The most that `[nat]` can give a guest, of each protocol.
@@ -99,9 +100,10 @@ impl Config {
     }
 
     pub fn parse(source: &Source) -> Result<Self> {
+        wireguard::count_peers(source)?;
         let document = table::parse(source)?;
         let mut root = Table::root(source, &document);
-        let state_dir = read_state_dir(&mut root)?;
+        let state_dir = state_dir::read(&mut root)?;
         let shards = root.get("shards", |text| values::number(text, 1..=MAX_SHARDS))?;
         let processor = Processor {
             pin: root.get("pin", values::boolean)?.unwrap_or(true),
@@ -130,15 +132,11 @@ impl Config {
         bibeam.finish()?;
         let mut wireguard = WireGuard::read(wireguard)?;
 
-        let listen_or_off =
-            |text: &str| (text != "off").then(|| values::listen_address(text)).transpose();
+        let listen_or_off = values::or_off(values::listen_address);
         let own_egress = read_egress(&mut egress)?;
         let config = Self {
             path: Some(source.path.clone()),
-            pilot_node: pilot_node
-                .is_present()
-                .then(|| PilotNode::read(pilot_node, &state_dir))
-                .transpose()?,
+            pilot_node: pilot_node.if_present(|table| PilotNode::read(table, &state_dir))?,
             state_dir,
             etcd: Etcd::read(store)?,
             shards,
@@ -149,26 +147,18 @@ impl Config {
             resolvers: egress.list("resolvers", values::resolver)?,
             tls,
             acme,
-            registry: registry.is_present().then(|| Registry::read(registry)).transpose()?,
-            beacon: beacon.is_present().then(|| Beacon::read(beacon)).transpose()?,
-            coordinator: coordinator
-                .is_present()
-                .then(|| Coordinator::read(coordinator))
-                .transpose()?,
-            node: node.is_present().then(|| Node::read(node, &mut wireguard)).transpose()?,
+            registry: registry.if_present(Registry::read)?,
+            beacon: beacon.if_present(Beacon::read)?,
+            coordinator: coordinator.if_present(Coordinator::read)?,
+            node: node.if_present(|table| Node::read(table, &mut wireguard))?,
             half_tunnel_server: server
-                .is_present()
-                .then(|| half_tunnel::read_server(server, &mut http))
-                .transpose()?,
-            half_tunnel_client: client
-                .is_present()
-                .then(|| half_tunnel::read_client(client))
-                .transpose()?,
+                .if_present(|table| half_tunnel::read_server(table, &mut http))?,
+            half_tunnel_client: client.if_present(half_tunnel::read_client)?,
             netbore: (netbore.is_present() && !has_only_agent)
                 .then(|| Netbore::read(netbore, &mut http))
                 .transpose()?,
-            netbore_agent: agent.is_present().then(|| agent::Agent::read(agent)).transpose()?,
-            aero: aero.is_present().then(|| Aero::read(aero, nat, &mut http)).transpose()?,
+            netbore_agent: agent.if_present(agent::Agent::read)?,
+            aero: aero.if_present(|table| Aero::read(table, nat, &mut http))?,
             nat,
             http,
             wireguard,
@@ -237,20 +227,6 @@ impl Config {
     }
 }
 
-/// Only the state directory, so that a mistake elsewhere in the file does not cut commands off
-/// from the exit that is still running.
-pub fn find_state_dir(source: Option<&Source>) -> Result<PathBuf> {
-    let Some(source) = source else { return default_state_dir(None) };
-    let (document, errors) = DeTable::parse_recoverable(&source.text);
-    if !errors.is_empty()
-        && source.text.contains("state_dir")
-        && document.get_ref().get("state_dir").is_none()
-    {
-        table::parse(source)?;
-    }
-    read_state_dir(&mut Table::root(source, document.get_ref()))
-}
-
 /// One for each core that this process may use.
 pub fn default_shards() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SHARDS)
@@ -274,28 +250,6 @@ pub fn rereadable(path: &Path) -> Result<PathBuf> {
     Ok(std::path::absolute(path)?)
 }
 
-fn read_state_dir(root: &mut Table<'_>) -> Result<PathBuf> {
-    let source = root.source;
-    let directory = root.get("state_dir", |text| match text {
-        "" => Err("this is empty; name a directory, or remove the line".to_owned()),
-        text => Ok(source.resolve(text)),
-    })?;
-    directory.map_or_else(|| default_state_dir(Some(&source.path)), Ok)
-}
-
-fn default_state_dir(file: Option<&Path>) -> Result<PathBuf> {
-    let variable =
-        |name| std::env::split_paths(&std::env::var_os(name)?).find(|path| path.is_absolute());
-    let user = || {
-        variable("XDG_STATE_HOME").or(std::env::home_dir().map(|home| home.join(".local/state")))
-    };
-    let own = user().map(|user| user.join("penstock"));
-    variable("STATE_DIRECTORY")
-        .or_else(|| service::state_dir(file?, own.as_deref()))
-        .or(own)
-        .context("there is no home directory to keep state in; set `state_dir` in a config file")
-}
-
 /// A file that has only an `[egress]` table, without its `resolvers`.
 pub fn read_policy(source: &Source) -> Result<Egress> {
     let document = table::parse(source)?;
@@ -308,20 +262,9 @@ pub fn read_policy(source: &Source) -> Result<Egress> {
 }
 
 fn read_egress(table: &mut Table<'_>) -> Result<Egress> {
-    let allow_ports = table.list("allow_ports", values::ports)?;
-    if allow_ports.as_ref().is_some_and(Vec::is_empty) {
-        return Err(table.error(
-            "allow_ports",
-            "this is empty; list the open ports, or remove the line to open all",
-        ));
-    }
-    let allow_domains = table.list("allow_domains", values::domain)?;
-    if allow_domains.as_ref().is_some_and(Vec::is_empty) {
-        return Err(table.error(
-            "allow_domains",
-            "this is empty; list the open domains, or remove the line to open all",
-        ));
-    }
+    let remedy = |what| format!("list the open {what}, or remove the line to open all");
+    let allow_ports = table.filled_list("allow_ports", values::ports, &remedy("ports"))?;
+    let allow_domains = table.filled_list("allow_domains", values::domain, &remedy("domains"))?;
     Ok(Egress {
         allow_domains: allow_domains.unwrap_or_default(),
         deny_domains: table.list("deny_domains", values::domain)?.unwrap_or_default(),

@@ -37,6 +37,10 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
     found.map(|(_, value)| *value).ok_or_else(|| format!("{text:?} is not one of {names}"))
 }
 
+pub fn or_off<T>(parse: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<Option<T>> {
+    move |text| (!text.eq_ignore_ascii_case("off")).then(|| parse(text)).transpose()
+}
+
 pub fn secret(text: &str) -> Parsed<String> {
     match text {
         "" => Err("this is empty; give a secret, or remove the line".to_owned()),
@@ -162,9 +166,13 @@ pub fn span(text: &str, range: RangeInclusive<Duration>) -> Parsed<Duration> {
     let in_days = SpanRelativeTo::days_are_24_hours();
     let span = text.to_lowercase().parse::<Span>().and_then(|span| span.to_duration(in_days));
     let span = span.ok().and_then(|span| span.try_into().ok()).filter(|span| range.contains(span));
-    let (least, most) = (range.start().as_secs(), range.end().as_secs() / 86_400);
+    let least = match range.start() {
+        least if least.subsec_nanos() > 0 => format!("{least:?}"),
+        least => format!("{}s", least.as_secs()),
+    };
+    let most = range.end().as_secs() / 86_400;
     span.ok_or_else(|| {
-        format!("{text:?} is not a span from {least}s to {most}d, such as \"15m\" or \"2h\"")
+        format!("{text:?} is not a span from {least} to {most}d, such as \"15m\" or \"2h\"")
     })
 }
 
