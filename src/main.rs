@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use cli::{Cli, Command};
 use commands::{
-    bench, config, credential, drain, exit, expose, invite, join, peer, policy, status, store,
+    appliance, bench, config, credential, drain, expose, invite, join, peer, policy, status, store,
     tune, upgrade, wg,
 };
 
@@ -40,13 +40,13 @@ fn dispatch(cli: Cli) -> Result<()> {
         logging::start(None);
     }
     match cli.command {
-        Command::Up { inherits } => exit::up(file, inherits),
+        Command::Up { inherits } => appliance::up(file, inherits),
         Command::Upgrade(arguments) => upgrade::run(arguments, file, json),
         Command::Drain(arguments) => drain::run(arguments, file),
         Command::Store(command) => store::run(command, file, json),
         Command::Policy(command) => policy::run(command, file, json),
-        Command::Down => exit::down(file),
-        Command::Reload => exit::reload(file),
+        Command::Down => appliance::down(file),
+        Command::Reload => appliance::reload(file),
         Command::Check => config::check(file, json),
         Command::Import { file } => config::import(&file, json),
         Command::Status => status::show(file, json),

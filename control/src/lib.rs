@@ -7,9 +7,10 @@
 mod acme;
 mod admin;
 pub mod api;
+pub mod appliance;
+mod backoff;
 pub mod bibeam;
 pub mod config;
-pub mod exit;
 pub mod host;
 pub mod live;
 mod metrics;
@@ -27,6 +28,7 @@ mod visitors;
 pub mod web;
 pub mod wireguard;
 
+pub use backoff::Backoff;
 pub use pilot::inbox::INBOX_COMMAND;
 pub use pilot::registry::MAX_PER_SOURCE as MAX_REGISTRY_SOCKETS_PER_SOURCE;
 pub use supervisor::DATA_PLANE_COMMAND;

@@ -1,8 +1,8 @@
+pub mod appliance;
 pub mod bench;
 pub mod config;
 pub mod credential;
 pub mod drain;
-pub mod exit;
 pub mod expose;
 pub mod invite;
 pub mod join;

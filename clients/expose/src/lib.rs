@@ -30,6 +30,7 @@ use futures_util::{StreamExt, stream};
 pub use journal::{Journal, Style};
 use lease::Lease;
 use origin::Pool;
+use penstock_control::Backoff;
 use penstock_control::config::agent::{self, Credential, Origin};
 use penstock_control::runtime::{self, StopSignals};
 use penstock_control::tls::{self, Trust};
@@ -38,9 +39,8 @@ use relay::Relay;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-const FIRST_WAIT: Duration = Duration::from_secs(1);
-/// Jitter adds up to a half, which makes 30 s.
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+/// With jitter, the longest wait is 30 s.
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(20));
 /// A link that lasts this long makes the waits start over.
 const STEADY: Duration = Duration::from_secs(3);
 /// Enough for an edge that is still starting. One that has never answered is likelier a typo.
@@ -144,7 +144,7 @@ async fn keep_linked<'a>(
     journal: &'a Journal,
     old_links: &mpsc::Sender<Box<Relay<'a>>>,
 ) -> Result<Infallible> {
-    let mut wait = FIRST_WAIT;
+    let mut backoff = BACKOFF;
     let (mut attempts, mut published, mut last_trouble) = (0, None, String::new());
     loop {
         attempts += 1;
@@ -164,7 +164,7 @@ async fn keep_linked<'a>(
                 if end.reason == Reason::Deleted {
                     bail!("the tunnel was deleted at the edge, or taken over by a newer agent");
                 } else if since.elapsed() >= STEADY {
-                    wait = FIRST_WAIT;
+                    backoff = BACKOFF;
                 }
                 format!("The link to the edge is lost: {end}. Reconnecting.")
             }
@@ -178,8 +178,7 @@ async fn keep_linked<'a>(
             journal.note(&trouble);
             last_trouble = trouble;
         }
-        sleep(wait.mul_f64(rand::random_range(1.0..1.5))).await;
-        wait = (wait * 2).min(LONGEST_WAIT);
+        sleep(backoff.next_wait()).await;
     }
 }
 

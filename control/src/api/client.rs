@@ -15,9 +15,9 @@ use super::{
 };
 use crate::bibeam::coordinator::Desk;
 use crate::config::{self, Config, Source};
-use crate::store::{Draft, Store, archive};
+use crate::store::{Store, archive};
 use crate::wireguard::book::Book;
-use crate::{exit, host, netbore, socket_file};
+use crate::{appliance, host, netbore, socket_file};
 
 /// How long to wait for another command, or a starting exit, to let go of the store.
 const STORE_PATIENCE: Duration = Duration::from_secs(30);
@@ -163,7 +163,7 @@ impl Exit {
                 Access::Store(store) => break store,
             }
         };
-        Ok(exit::clean_up(&self.state_dir, &store)? || was_running)
+        Ok(appliance::clean_up(&self.state_dir, &store)? || was_running)
     }
 
     /// Checks the config, and its peers against the store's if that is there and not in use.
@@ -242,10 +242,7 @@ impl Exit {
         };
         let config = self.config()?;
         let store = store.join(&config)?;
-        let desk = Desk::open(&config, &store)?;
-        let mut draft = Draft::new(&store);
-        let answer = desk.handle(&request, &mut draft)?;
-        draft.commit()?;
+        let answer = Desk::open(&config, &store)?.handle_stored(&request, &store)?;
         Ok((serde_json::from_str(&answer)?, Reached::Stored))
     }
 
@@ -329,6 +326,6 @@ impl Exit {
     }
 
     fn has_data_plane(&self) -> bool {
-        matches!(socket_file::connect(&exit::data_plane_socket(&self.state_dir)), Ok(Some(_)))
+        matches!(socket_file::connect(&appliance::data_plane_socket(&self.state_dir)), Ok(Some(_)))
     }
 }

@@ -1,14 +1,12 @@
 //! BiBeam's control plane: the coordinator, a node's side, and the client that both a node and
 //! `penstock join` use.
 
-mod backoff;
 mod client;
 mod contact;
 pub(crate) mod coordinator;
 mod member;
 pub(crate) mod node;
 
-pub use backoff::Backoff;
 pub use client::{Client, Events, Failure};
 pub use contact::Contact;
 pub use member::{Member, Offer};

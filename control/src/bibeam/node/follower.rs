@@ -15,7 +15,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::vetting::{Granted, Known, Refusals, Vetter};
-use crate::bibeam::{Backoff, Events, Failure, Member, Offer, now};
+use crate::Backoff;
+use crate::bibeam::{Events, Failure, Member, Offer, now};
 use crate::config::values::HostPort;
 use crate::runtime::Caller;
 

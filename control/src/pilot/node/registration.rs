@@ -15,7 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use super::book::{PROFILE, Profile};
 use super::client::{self, Failure};
 use super::{Network, Shared, VERSION, lock};
-use crate::bibeam::Backoff;
+use crate::Backoff;
 use crate::pilot::rules::Rules;
 
 const HEARTBEAT: Duration = Duration::from_secs(60);

@@ -9,7 +9,7 @@ use penstock_aero::{Auth, Secret, Settings};
 use penstock_link::{Counters, Resource};
 use penstock_ring::udp::{self, Steer};
 
-use super::Exit;
+use super::Appliance;
 use crate::api::AeroStatus;
 use crate::host;
 use crate::runtime::once_free;
@@ -31,7 +31,7 @@ fn own_addresses(listen: IpAddr) -> Vec<IpAddr> {
     all.into_iter().take(MAX_CANDIDATES).collect()
 }
 
-impl Exit {
+impl Appliance {
     pub(super) fn open_webrtc_sockets(&self) -> Result<Option<(Resource, Vec<OwnedFd>)>> {
         let wanted = self.config.aero.as_ref().and_then(|role| Some(role.webrtc.as_ref()?.listen));
         self.open_group(Resource::WebRtcSockets, wanted, "aero.webrtc.listen", bind)

@@ -3,7 +3,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use penstock_control::api::{AddedPeer, Exit};
-use penstock_control::exit::Start;
+use penstock_control::appliance::Start;
 
 use crate::output;
 
@@ -14,7 +14,7 @@ pub fn up(config: Option<&Path>, inherits: bool) -> Result<()> {
             .is_ok_and(|stat| journal == format!("{}:{}", stat.st_dev, stat.st_ino))
     });
     let afresh = || Start::afresh(if is_logged { None } else { Some(welcome) });
-    penstock_control::exit::run(config, if inherits { Start::inheriting()? } else { afresh() })
+    penstock_control::appliance::run(config, if inherits { Start::inheriting()? } else { afresh() })
 }
 
 fn welcome(client: AddedPeer) {

@@ -3,13 +3,13 @@
 use anyhow::{Context, Result};
 use penstock_link::Change;
 
-use super::Exit;
+use super::Appliance;
 use super::office::Duty;
 use crate::api::{self, InviteRequest};
 use crate::bibeam::coordinator::{self, Coordinator, Desk, Keyring, Plan};
 use crate::bibeam::node::{self, Node};
 
-impl Exit {
+impl Appliance {
     /// A coordinator whose settings have changed is started again, which disturbs no tunnel.
     pub(super) async fn converge_coordinator(&mut self) -> Result<()> {
         let (config, store, office) = (&self.config, &self.store, &mut self.membership.coordinator);

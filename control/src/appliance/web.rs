@@ -9,7 +9,7 @@ use penstock_link::{Change, Counters, Resource};
 use penstock_ring::tcp;
 use penstock_tls::Identity;
 
-use super::Exit;
+use super::Appliance;
 use super::converge::Files;
 use crate::acme::Certifier;
 use crate::api::{HalfTunnelClientStatus, HalfTunnelServerStatus};
@@ -27,7 +27,7 @@ pub struct Web {
     client_standing: Option<Result<(), String>>,
 }
 
-impl Exit {
+impl Appliance {
     pub(super) fn open_listeners(&self) -> Result<Files> {
         let (config, state) = (&self.config, self.supervisor.state());
         let fronts = config.half_tunnel_client.iter().flat_map(|client| &client.fronts);

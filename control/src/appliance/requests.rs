@@ -1,10 +1,10 @@
 //! What commands, the admin port and `wg` ask of a running exit.
 
-use super::Exit;
+use super::Appliance;
 use crate::api::{self, PeerRequest, Request};
 use crate::wireguard::uapi::{self, Description};
 
-impl Exit {
+impl Appliance {
     pub(super) async fn handle(&mut self, request: Request) -> api::Answer {
         Ok(match request {
             Request::Status => serde_json::to_string(&self.status())?,

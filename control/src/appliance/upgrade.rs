@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Error, Result, anyhow};
 use tokio::time::{Instant, timeout};
 
-use super::Exit;
+use super::Appliance;
 use super::run::Plan;
 use crate::api::{self, Request, UpgradeRequest, Upgraded};
 use crate::runtime::Calls;
@@ -22,7 +22,7 @@ pub(super) fn refusal(error: Error) -> Error {
     anyhow!("{error:#}\nThe old program keeps serving.")
 }
 
-impl Exit {
+impl Appliance {
     pub(super) fn shape(&self) -> Shape {
         Shape {
             state_dir: self.config.state_dir.clone(),

@@ -7,7 +7,7 @@ use anyhow::Result;
 use penstock_link::{Greeting, MAX_PEERS, Resource};
 use penstock_ring::tun;
 
-use super::{Exit, data_plane_socket, pilot};
+use super::{Appliance, data_plane_socket, pilot};
 use crate::config::ExitEgress;
 use crate::host::forwarding::Forwarding;
 use crate::host::{self, firewall};
@@ -69,7 +69,7 @@ pub(super) fn undo_host(forwarding: &mut Forwarding) -> bool {
     true
 }
 
-impl Exit {
+impl Appliance {
     /// Takes over a data plane that an earlier control left, or stops it if it does not fit.
     pub(super) fn adopt(&mut self) -> Result<bool> {
         let Some(mut process) = Process::find(&data_plane_socket(&self.config.state_dir))? else {

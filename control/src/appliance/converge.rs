@@ -12,7 +12,7 @@ use penstock_link::{Activity, Change, Egress, Resource};
 use penstock_ring::{tun, udp};
 use socket2::{Domain, Socket, Type};
 
-use super::Exit;
+use super::Appliance;
 use crate::config::ExitEgress;
 use crate::host::firewall::{self, Firewall};
 use crate::host::forwarding::Family;
@@ -24,7 +24,7 @@ use crate::{admin, host};
 /// Those of the data plane's files that are to be replaced.
 pub type Files = Vec<(Resource, Vec<OwnedFd>)>;
 
-impl Exit {
+impl Appliance {
     /// What is most likely to fail comes first, before anything has been changed.
     pub(super) async fn converge(&mut self) -> Result<()> {
         self.take_up_policy()?;

@@ -3,11 +3,11 @@
 use anyhow::{Context, Result};
 use penstock_link::{Change, Resource};
 
-use super::Exit;
+use super::Appliance;
 use crate::api::{self, CredentialRequest};
 use crate::netbore::{NO_EDGE, Netbore};
 
-impl Exit {
+impl Appliance {
     /// New settings disturb no tunnel and no call. The records outlast the role.
     pub(super) async fn converge_netbore(&mut self) -> Result<()> {
         let (store, supervisor) = (&self.store, &mut self.supervisor);

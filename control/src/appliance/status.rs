@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::Exit;
+use super::Appliance;
 use crate::api::{BeaconStatus, PeerState, Status, WireGuardStatus};
 use crate::live::Busiest;
 
-impl Exit {
+impl Appliance {
     pub(super) fn status(&mut self) -> Status {
         self.supervisor.refresh_activity();
         let counters = self.supervisor.counters().unwrap_or_default();

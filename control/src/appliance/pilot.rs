@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use anyhow::{Result, anyhow};
 use penstock_link::Resource;
 
-use super::Exit;
+use super::Appliance;
 use super::converge::Files;
 use super::office::Duty;
 use crate::pilot::node::Node;
@@ -22,7 +22,7 @@ pub fn remove_driver_socket(listeners: &[OwnedFd]) {
         .for_each(|path| _ = std::fs::remove_file(path));
 }
 
-impl Exit {
+impl Appliance {
     pub(super) fn open_pilot_files(&self) -> Result<Files> {
         let (beacon, node) = (self.config.beacon.as_ref(), self.config.pilot_node.as_ref());
         let files = [

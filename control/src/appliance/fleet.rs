@@ -7,7 +7,7 @@ use anyhow::Result;
 use penstock_link::Change;
 use penstock_pilot::beacon::{self, limits::MAX_PEERS};
 
-use super::Exit;
+use super::Appliance;
 use super::office::Office;
 use crate::api::{self, FleetStatus, StoreRequest};
 use crate::bibeam::coordinator;
@@ -80,7 +80,7 @@ impl Membership {
     }
 }
 
-impl Exit {
+impl Appliance {
     pub(super) async fn follow_fleet(&mut self, news: News) {
         let outcome = match news {
             News::Peers(keys) => self.follow_peers(keys),

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
-use super::Exit;
+use super::Appliance;
 use crate::config::Config;
 use crate::notify;
 use crate::wireguard::book::Book;
 
-impl Exit {
+impl Appliance {
     pub(super) async fn reload(&mut self, path: Option<PathBuf>) -> Result<()> {
         notify::reloading();
         let result = self.try_reload(path.or_else(|| self.config.path.clone())).await;

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::fleet::Membership;
 use super::upgrade::refusal;
-use super::{Exit, data_plane_socket, undo_host, web};
+use super::{Appliance, data_plane_socket, undo_host, web};
 use crate::api::{self, Access, AddedPeer, Request};
 use crate::config::{self, Config, ExitEgress};
 use crate::host::forwarding::Forwarding;
@@ -46,7 +46,7 @@ impl Start {
     }
 }
 
-/// All that an [`Exit`] is made from but the store, so that it can serve again after an upgrade
+/// All that an [`Appliance`] is made from but the store, so that it can serve again after an upgrade
 /// has failed, whatever has become of its files.
 pub(super) struct Plan {
     pub config: Config,
@@ -104,7 +104,7 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
             (runtime::calls(), mpsc::channel(MAX_NOTICES));
         let Plan { config, book, fleet, membership, egress, shards, started, restarts } = plan;
         let socket = Some(data_plane_socket(&config.state_dir));
-        let mut exit = Exit {
+        let mut appliance = Appliance {
             supervisor: Supervisor::new(Launch { shards, processor: config.processor, socket }),
             netlink: Netlink::open()?,
             forwarding: Forwarding::load(&config.state_dir),
@@ -132,10 +132,10 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
             store: store.within(fleet),
             membership,
         };
-        exit.supervisor.restarts = restarts;
-        exit.begin(estate.take(), std::mem::take(&mut callers)).await?;
+        appliance.supervisor.restarts = restarts;
+        appliance.begin(estate.take(), std::mem::take(&mut callers)).await?;
         let (successor, drain, answer) =
-            match exit.serve(&mut lines, (reports, notices), start).await {
+            match appliance.serve(&mut lines, (reports, notices), start).await {
                 Ok(Ending::Upgrade(successor, drain, answer)) => (successor, drain, answer),
                 Ok(Ending::Abandon) => {
                     bail!("`penstock up` has been killed; the data plane carries on")
@@ -144,12 +144,12 @@ async fn live(path: Option<&Path>, start: &mut Start) -> Result<Option<(Keeper, 
                 Err(error) if start.predecessor.is_some() => return Err(error),
                 ending => {
                     ending.iter().for_each(|_| notify::stopping());
-                    exit.end().await;
+                    appliance.end().await;
                     lines.lineage.forebears.end();
                     return ending.map(|_| None);
                 }
             };
-        let (own, files, old_data_plane) = exit.step_down(&mut lines.calls, drain).await;
+        let (own, files, old_data_plane) = appliance.step_down(&mut lines.calls, drain).await;
         callers.clone_from(&files.callers);
         let Lineage { leash, forebears } = &mut lines.lineage;
         let (earlier, until) = (forebears.0.len(), penstock_ring::now().unix + drain);
@@ -246,7 +246,7 @@ fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<E
     Ok((plan, store, estate, lineage))
 }
 
-impl Exit {
+impl Appliance {
     /// A failure leaves a data plane that was carrying traffic as it is, and otherwise undoes everything.
     async fn begin(&mut self, estate: Option<Estate>, mut callers: Callers) -> Result<()> {
         let (is_heir, has_data_plane) = (estate.is_some(), self.config.has_data_plane());

@@ -54,7 +54,7 @@ const TICK: Duration = Duration::from_secs(1);
 const SAVE_USAGE_EVERY: Duration = Duration::from_secs(10);
 const FIRST_CLIENT: &str = "client";
 
-struct Exit {
+struct Appliance {
     config: Config,
     /// `None` if it is no exit.
     egress: Option<ExitEgress>,
@@ -93,7 +93,7 @@ pub(crate) fn data_plane_socket(state_dir: &Path) -> PathBuf {
     state_dir.join("data-plane.sock")
 }
 
-impl Exit {
+impl Appliance {
     fn has_interface(&self) -> bool {
         self.egress == Some(ExitEgress::Kernel)
     }
