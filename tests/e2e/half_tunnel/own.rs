@@ -188,6 +188,10 @@ fn streams_outlast_control_and_a_reload_and_a_new_data_plane_gets_a_new_session(
     eventually("the refusal", || {
         client.own()["error"].as_str().is_some_and(|error| error.contains("401"))
     });
+    assert_broken(&ends[1]);
+    // The client waits to resume, since a refusal can be a proxy's, until it is told that it cannot.
+    exit.write_config(server_config("wss", ""));
+    exit.run("reload");
     assert_broken(&ends[0]);
 }
 
