@@ -103,7 +103,10 @@ mod tests {
             ["wireguard latency", "half-tunnel latency", "netbore latency"]
         );
         let error = chosen(Some("netbore"), &["exit"]).unwrap_err().to_string();
-        assert!(error.ends_with("the parts are small, download, upload, latency, hop, idle"), "{error}");
+        assert!(
+            error.ends_with("the parts are small, download, upload, latency, hop, idle"),
+            "{error}"
+        );
     }
 
     #[test]

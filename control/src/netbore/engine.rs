@@ -1,5 +1,6 @@
 //! The book on its thread, and the line from there to the data plane.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
@@ -10,7 +11,7 @@ use penstock_link::Change;
 use penstock_netbore::{Notice, Standing};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::book::{Book, TUNNELS, Turn};
+use super::book::{Book, ID_PREFIX, TUNNELS, Turn};
 use super::refusal::Refusal;
 use crate::store::{self, Feed, Fleet, Keeper, Store};
 
@@ -33,6 +34,23 @@ pub enum Errand {
     /// The answer is `None` while there is no data plane.
     Standings(Vec<String>, oneshot::Sender<Option<Vec<Option<Standing>>>>),
     Notices(oneshot::Sender<Vec<Notice>>),
+}
+
+/// The last that the book has not had of each tunnel, by its id.
+pub type Notices = BTreeMap<String, Notice>;
+
+pub fn hear(news: Vec<Notice>, notices: &mut Notices) {
+    for notice in news {
+        let (name, tunnel) = (notice.name.as_str(), notice.id.as_str());
+        match notice.departure.as_deref() {
+            None => tracing::info!(name, tunnel, "an agent has connected"),
+            Some(reason) => tracing::info!(name, tunnel, reason, "an agent has disconnected"),
+        }
+        // The book has no others, and so bounds these.
+        if tunnel.starts_with(ID_PREFIX) {
+            notices.insert(notice.id.clone(), notice);
+        }
+    }
 }
 
 pub struct Engine {
@@ -128,32 +146,31 @@ impl Engine {
 
     pub async fn keep_time(self: Arc<Self>, store: Store) {
         let most = if store.fleet().is_some() { SHARED_BATCH } else { SWEEP_BATCH };
+        let mut notices = Notices::new();
         loop {
             tokio::time::sleep(TICK).await;
-            self.record(self.ask(Errand::Notices).await.unwrap_or_default()).await;
-            // What is known of other edges' agents is too old to drop a name by.
+            hear(self.ask(Errand::Notices).await.unwrap_or_default(), &mut notices);
+            // Nothing could be saved, and what is known of other edges' agents is too old to drop a name by.
             if store.fleet().is_none_or(|fleet| fleet.is_reachable()) {
+                self.record(&mut notices).await;
                 while self.sweep(most).await.is_ok_and(|count| count == most) {}
             }
         }
     }
 
-    pub async fn record(&self, notices: Vec<Notice>) {
-        for notice in &notices {
-            let (name, tunnel) = (notice.name.as_str(), notice.id.as_str());
-            match notice.departure.as_deref() {
-                None => tracing::info!(name, tunnel, "an agent has connected"),
-                Some(reason) => tracing::info!(name, tunnel, reason, "an agent has disconnected"),
-            }
-        }
+    /// Those that could not be saved are left.
+    pub async fn record(&self, notices: &mut Notices) {
         // Even with none, a turn is taken: it is how a store that has recovered is noticed.
-        let mut notices = notices.into_iter();
         loop {
-            let batch = Arc::<[Notice]>::from_iter(notices.by_ref().take(SHARED_BATCH));
+            let batch = Arc::<[Notice]>::from_iter(notices.values().take(SHARED_BATCH).cloned());
             let record = move |book: &mut Book, turn: &mut Turn<'_>| {
                 batch.iter().for_each(|notice| book.record(notice, turn));
             };
-            if self.insist(record).await.is_err() || notices.len() == 0 {
+            if self.insist(record).await.is_err() {
+                return;
+            }
+            (0..SHARED_BATCH).for_each(|_| drop(notices.pop_first()));
+            if notices.is_empty() {
                 return;
             }
         }

@@ -25,7 +25,7 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result};
 pub use credentials::handle_stored;
 use directory::Directory;
-use engine::{Engine, Errand};
+use engine::{Engine, Errand, Notices};
 use key_set::KeySet;
 use penstock_link::{Change, Counters, Resource};
 use penstock_netbore::{Census, Settings, hop};
@@ -212,7 +212,9 @@ impl Netbore {
     pub async fn stop(self, supervisor: &mut Supervisor) {
         drop((self.hatch, self.door, self.clock, self.key_set, self.errands));
         drop((self.follower, self.directory));
-        self.engine.record(supervisor.tunnel_notices()).await;
+        let mut notices = Notices::new();
+        engine::hear(supervisor.tunnel_notices(), &mut notices);
+        self.engine.record(&mut notices).await;
         self.engine.stop().await;
         let _ = self.thread.join();
     }

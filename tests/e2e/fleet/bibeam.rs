@@ -89,3 +89,18 @@ fn a_key_rolls_over_an_invite_is_revoked_and_a_machine_drains_from_any_member() 
     machines[lead].run(&format!("invite --revoke {id}"));
     eventually("its members to be put out", || deputy.status()["node"]["sessions"] == 0);
 }
+
+#[test]
+fn forgetting_the_earlier_keys_voids_unused_invites_and_keeps_the_members() {
+    let mut site = Site::new();
+    let etcd = site.etcd();
+    let [machine] = network::<1>(&mut site, &etcd, "development = true\ncohort_floor = 1");
+    let link = machine.run("invite --uses 2");
+    let member = site.member(&[3], &link);
+    member.exit(&site);
+    machine.run("store rotate-key --forget");
+    let late = site.member(&[3], &link);
+    eventually("the refusal", || late.daemon.stderr().contains("invite.invalid"));
+    site.member(&[3], &machine.run("invite")).exit(&site);
+    member.exit(&site);
+}

@@ -245,3 +245,27 @@ fn no_carried_viewer_fails_when_either_edge_is_upgraded() {
     sh(wrong.host(), "touch go");
     assert!(viewer.wait().unwrap().success(), "{}", viewer.stderr());
 }
+
+#[test]
+fn the_edge_of_an_agent_that_came_while_etcd_was_down_is_recorded_afterwards() {
+    let mut fleet = Fleet::<2>::start("");
+    let _agent = fleet.expose(&[0]);
+    let key = json!({ "key": BASE64_STANDARD.encode("penstock/netbore/tunnel/app") });
+    let is_at = |fleet: &Fleet<2>, edge: &str| {
+        let rows = fleet.etcd.as_ref().unwrap().0[0].call(fleet.hub(), "kv/range", key.clone(), "");
+        let row = rows
+            .ok()
+            .and_then(|rows| BASE64_STANDARD.decode(rows["kvs"][0]["value"].as_str()?).ok());
+        row.is_some_and(|row| {
+            serde_json::from_slice::<Value>(&row).unwrap()["served_by"][0] == edge
+        })
+    };
+    eventually("the first edge", || is_at(&fleet, "192.0.2.2"));
+
+    fleet.etcd.as_mut().unwrap().0[0].daemon = None;
+    fleet.point_at(&[1]);
+    fleet.edges[0].exit.run("down");
+    eventually("the agent", || fleet.edges[1].exit.log().contains("an agent has connected"));
+    fleet.etcd.as_mut().unwrap().0[0].start(&fleet.world.exit.host).unwrap();
+    eventually("the second edge", || is_at(&fleet, "192.0.2.3"));
+}

@@ -21,9 +21,9 @@ use crate::config::values::HostPort;
 use crate::runtime::Caller;
 
 const HEARTBEAT: Duration = Duration::from_secs(10);
-/// The longest wait between tries in the first minute of an outage. A fleet has a new leader by
-/// then, which can give a dead exit's clients only to the nodes that have come to it.
-const EAGER_WAIT: Duration = Duration::from_secs(2);
+/// For the first minute of an outage. A fleet has a new leader by then, which can give a dead
+/// exit's clients only to the nodes that have come to it.
+const EAGER: Backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(2));
 const EAGER_FOR: Duration = Duration::from_secs(60);
 
 /// What a follower tells the main thread, which answers once it has acted on it.
@@ -60,19 +60,18 @@ pub struct Follower {
 
 impl Follower {
     pub async fn run(self) {
-        let (mut backoff, mut lost) = (Backoff::default(), Instant::now());
+        let (mut eager, mut patient, mut lost) = (EAGER, Backoff::default(), Instant::now());
         loop {
             let start = Instant::now();
             let Err(error) = self.follow().await;
             self.report(News::Lost(format!("{error:#}"))).await;
             if start.elapsed() > 3 * HEARTBEAT {
-                (backoff, lost) = (Backoff::default(), Instant::now());
+                (eager, patient, lost) = (EAGER, Backoff::default(), Instant::now());
             }
             let code = error.downcast_ref().and_then(Failure::code);
             let is_eager =
                 matches!(code, None | Some(Code::Internal)) && lost.elapsed() < EAGER_FOR;
-            let wait = backoff.next_wait();
-            sleep(if is_eager { wait.min(EAGER_WAIT) } else { wait }).await;
+            sleep(if is_eager { eager.next_wait() } else { patient.next_wait() }).await;
         }
     }
 

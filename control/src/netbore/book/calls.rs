@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use penstock_netbore::Standing;
 
-use super::{Book, Owner, Tunnel, Turn};
+use super::{Book, ID_PREFIX, Owner, Tunnel, Turn};
 use crate::netbore::credentials::{self, Manager};
 use crate::netbore::refusal::Refusal;
 use crate::netbore::{RANDOM_ID_LEN, random_text};
@@ -131,8 +131,7 @@ impl Book {
         }
         credentials::note_tunnel(&owner, turn);
         let tunnel = Tunnel {
-            // It is no valid name, so a token for a name is never taken as one for this tunnel.
-            id: format!("t_{}", random_text(RANDOM_ID_LEN)),
+            id: format!("{ID_PREFIX}{}", random_text(RANDOM_ID_LEN)),
             owner,
             created_at: turn.now.as_secs(),
             expires_at: 0,

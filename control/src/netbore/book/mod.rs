@@ -20,6 +20,8 @@ use crate::store;
 
 /// A [`Tunnel`], by name.
 pub const TUNNELS: &str = "netbore/tunnel/";
+/// No valid name has it, so a token for a name is never taken as one for a tunnel of the book's.
+pub const ID_PREFIX: &str = "t_";
 /// When a tunnel that has outlived its recreate token is looked at again. An active one's
 /// departure brings that forward, so the long wait only makes up for a lost notice.
 const REVIEW_ACTIVE_SECS: u64 = 3600;

@@ -31,6 +31,14 @@ impl Pool {
         })
     }
 
+    /// Those that can give this peer a new seat.
+    fn open_exits(&self, peer: &Peer, now: Duration) -> impl Iterator<Item = (Id, &Peer, &Node)> {
+        self.usable_exits(&peer.region, now).filter(|(exit, found, node)| {
+            (peer.key.is_none() || found.key.is_some())
+                && self.addresses.free(*exit, &node.pools) > 0
+        })
+    }
+
     /// Each hop checks its neighbours' addresses, so a chain keeps to one address family.
     fn usable_forwarders(
         &self,
@@ -90,12 +98,21 @@ impl Pool {
 
     /// A member that asks again in its cohort has lost its tunnel. A node of its path that has not
     /// come to this coordinator has then most likely died with the last one, and is not waited for.
-    fn vet_again<'a>(&self, id: Id, seat: &'a Seat, now: Duration) -> Option<(&'a Seat, bool)> {
-        let is_missing = |(node, _): &(Id, SocketAddr)| self.peers[node].is_missing(now);
+    /// The flag is false if a forwarder is to be replaced.
+    fn vet_again(&self, id: Id, seat: &Seat, now: Duration) -> Option<bool> {
+        let peer = &self.peers[&id];
+        let is_missing =
+            |(node, _): &(Id, _)| self.peers.get(node).is_some_and(|node| node.is_missing(now));
+        let is_better = |(node, found, _): (Id, &Peer, _)| {
+            found.socket.is_some()
+                && (found.address.is_ipv4() || peer.address.is_ipv6())
+                && seat.path.iter().all(|stop| stop.0 != node)
+        };
         let (exit, forwarders) = seat.path.split_last()?;
-        let mut exits = self.usable_exits(&self.peers[&id].region, now);
-        let must_move = is_missing(exit) && exits.any(|(_, other, _)| other.socket.is_some());
-        (!must_move).then(|| (seat, !forwarders.iter().any(is_missing)))
+        let must_move = is_missing(exit) && self.open_exits(peer, now).any(is_better);
+        let must_reroute = forwarders.iter().any(is_missing)
+            && self.usable_forwarders(peer.address, *exit, now).any(is_better);
+        (!must_move).then_some(!must_reroute)
     }
 
     pub(super) fn seat(
@@ -108,7 +125,9 @@ impl Pool {
         let (now, alias) = (turn.now, self.alias(cohort, id));
         let present = self.cohorts[&cohort].seats.get(&id).map(|seat| seat.version);
         let kept = match self.kept_seat(id, hops, now) {
-            Some((seat, true)) if Some(seat.version) == present => self.vet_again(id, seat, now),
+            Some((seat, is_whole)) if Some(seat.version) == present => {
+                self.vet_again(id, seat, now).map(|is_sound| (seat, is_whole && is_sound))
+            }
             kept => kept,
         };
         let (mut seat, is_whole) = match kept {
@@ -175,32 +194,29 @@ impl Pool {
         let (random, salt): (u32, u64) = self.rng.random();
         let (cohort, peer) = (&self.cohorts[&cohort], &self.peers[&id]);
         let budget = EXITS_PER_FLOOR * (cohort.seats.len() / self.settings.floor).max(1);
-        let exits = self.usable_exits(&peer.region, now).filter(|(exit, found, node)| {
-            (peer.key.is_none() || found.key.is_some())
-                && self.addresses.free(*exit, &node.pools) > 0
-        });
-        let (exit, found, node) = exits.min_by_key(|(exit, found, node)| {
-            let reachable = self
-                .usable_forwarders(peer.address, (*exit, found.address), now)
-                .take(hops)
-                .count();
-            let is_over_budget = cohort.exits.len() >= budget && !cohort.exits.contains(exit);
-            let load =
-                ((self.addresses.held(*exit) as u64 + 1) << 32) / u64::from(node.capacity.max(1));
-            let luck = blake3::Hasher::new()
-                .update(&salt.to_le_bytes())
-                .update(exit.as_bytes())
-                .finalize();
-            let is_out_of_reach = peer.address.is_ipv4() && found.address.is_ipv6();
-            (
-                is_out_of_reach,
-                found.socket.is_none(),
-                hops - reachable,
-                is_over_budget,
-                load,
-                *luck.as_bytes(),
-            )
-        })?;
+        let (exit, found, node) =
+            self.open_exits(peer, now).min_by_key(|(exit, found, node)| {
+                let reachable = self
+                    .usable_forwarders(peer.address, (*exit, found.address), now)
+                    .take(hops)
+                    .count();
+                let is_over_budget = cohort.exits.len() >= budget && !cohort.exits.contains(exit);
+                let load = ((self.addresses.held(*exit) as u64 + 1) << 32)
+                    / u64::from(node.capacity.max(1));
+                let luck = blake3::Hasher::new()
+                    .update(&salt.to_le_bytes())
+                    .update(exit.as_bytes())
+                    .finalize();
+                let is_out_of_reach = peer.address.is_ipv4() && found.address.is_ipv6();
+                (
+                    is_out_of_reach,
+                    found.socket.is_none(),
+                    hops - reachable,
+                    is_over_budget,
+                    load,
+                    *luck.as_bytes(),
+                )
+            })?;
         Some(Seat {
             alias: Id::NIL,
             key: peer.key,

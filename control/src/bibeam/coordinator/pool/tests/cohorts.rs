@@ -213,7 +213,11 @@ fn a_member_that_asks_again_is_moved_off_a_node_that_has_not_come_to_the_new_coo
     assert_eq!(path(&mut bench, 1), before[0]);
     bench.pass(1);
     assert_eq!(path(&mut bench, 1), [id(FORWARDER + 1), id(EXIT)], "no other exit is there yet");
+    let chain = bench.grant(1, 1).unwrap().extra.chain_id;
+    assert_eq!(bench.grant(1, 1).unwrap().extra.chain_id, chain);
     bench.socket(EXIT + 1);
+    // A client with forwarders comes back from a new port.
+    bench.register(1, |r| r.base.addr_hint.set_port(4001)).unwrap();
     assert_eq!(path(&mut bench, 1), [id(FORWARDER + 1), id(EXIT + 1)]);
 
     // One whose tunnel works is left in peace, since its nodes may only be slow.
