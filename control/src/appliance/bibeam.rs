@@ -45,6 +45,10 @@ impl Appliance {
     }
 
     pub(super) async fn converge_bibeam(&mut self) -> Result<()> {
+        // Before a coordinator in this process gives up its lead, or nobody would hear the goodbye.
+        if let Some(node) = self.node.as_mut().filter(|_| self.membership.is_leaving) {
+            node.leave().await;
+        }
         self.converge_coordinator().await?;
         let (config, store) = (&self.config, &self.store);
         if let Some(role) = &config.node {
@@ -52,9 +56,8 @@ impl Appliance {
                 Some(node) => node,
                 none => none.insert(Node::open(store)?),
             };
-            match self.membership.is_leaving {
-                true => node.leave().await,
-                false => node.configure(role, config, &self.book, store, &self.followers)?,
+            if !self.membership.is_leaving {
+                node.configure(role, config, &self.book, store, &self.followers)?;
             }
         } else if let Some(node) = self.node.take() {
             node.retire(&mut self.supervisor, store).await;

@@ -26,7 +26,7 @@ pub use feed::Feed;
 use feed::Feeds;
 use ipnet::IpNet;
 use penstock_wireguard::{PresharedKey, PrivateKey, PublicKey};
-pub use records::{Conflict, Draft, Records, Values};
+pub use records::{Conflict, Draft, Records, Values, get_or_make};
 use redb::ReadableTable;
 use serde::{Deserialize, Serialize};
 
@@ -126,7 +126,7 @@ impl Store {
 
     /// A secret that is made on first use, by whichever member is first.
     pub fn secret(&self, name: &str, make: impl FnOnce() -> Result<String>) -> Result<String> {
-        records::get_or_make(self, &format!("{SETTINGS}{name}"), make)
+        get_or_make(self, &format!("{SETTINGS}{name}"), make)
     }
 
     /// Where the search for a free address goes on. `None` until a peer has been added.

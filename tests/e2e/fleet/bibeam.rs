@@ -55,9 +55,9 @@ fn a_key_rolls_over_an_invite_is_revoked_and_a_machine_drains_from_any_member() 
     let lead = leader("coordinator", || machines.iter().map(Exit::status).collect());
     let (deputy, key) =
         (&machines[1 - lead], || machines[lead].status()["coordinator"]["key"].clone());
-    let (old_key, old_link) = (key(), deputy.run("invite --uses 2"));
-    let first = site.member(&[3, 4], &old_link);
-    first.exit(&site);
+    let (old_key, old_link) = (key(), deputy.run("invite --uses 3"));
+    let [first, other] = [(); 2].map(|()| site.member(&[3, 4], &old_link));
+    assert_ne!(first.exit(&site), other.exit(&site));
     let pulse = Pulse::start(&first.host, &site.target, TARGET);
     deputy.run("store rotate-key");
     eventually("the new key", || key().is_string() && key() != old_key);
@@ -76,7 +76,7 @@ fn a_key_rolls_over_an_invite_is_revoked_and_a_machine_drains_from_any_member() 
     assert_contains(&machines[lead].run("drain"), "Drained");
     assert_eq!(sh(&machines[lead].host, "curl -s 127.0.0.1:9586/readyz"), "not ready\n");
     assert_eq!(deputy.status()["fleet"]["leaders"]["coordinator"], "here");
-    for member in [&first, &second] {
+    for member in [&first, &other, &second] {
         eventually("a move", || member.exit(&site) == 4 - lead);
     }
     machines[lead].run("drain --undo");

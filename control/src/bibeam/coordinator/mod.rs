@@ -101,7 +101,7 @@ impl Coordinator {
         let invites = plan.term.is_some().then(|| store.follow(ledger::INVITES));
         let records = store.during(plan.term.as_ref());
         let (engine, thread) = Engine::start(settings.clone(), records, redactor)?;
-        let api = Arc::new(Api::new(engine, settings, &role.limits));
+        let api = Arc::new(Api::new(engine, settings, &plan));
         let mut tasks = vec![
             Task::spawn(listener::serve(
                 door.within(store.fleet()),

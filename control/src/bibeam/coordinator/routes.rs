@@ -18,17 +18,17 @@ use penstock_bibeam::extensions::{
 };
 use penstock_bibeam::messages::{Disconnect, Heartbeat, RegisterAck, SessionClaims};
 use penstock_bibeam::token::{self, TokenError, Verified};
-use penstock_bibeam::{Code, Id, Moment};
+use penstock_bibeam::{Code, Id, Moment, VerifyingKey};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
+use super::Plan;
 use super::engine::Engine;
 use super::pool::{Applicant, Placed, Settings};
 use super::refusal::Refusal;
 use super::socket::{self, Holder};
 use crate::bibeam::now;
-use crate::config::RateLimits;
 use crate::visitors::json_api::{self, BadBody};
 use crate::visitors::{Limiter, Visitor, source_of};
 
@@ -46,6 +46,7 @@ type Shared = State<Arc<Api>>;
 pub struct Api {
     pub engine: Engine,
     pub settings: Settings,
+    earlier_keys: Vec<VerifyingKey>,
     /// Each event socket holds a receiver, and closes when this is set.
     pub stopping: watch::Sender<bool>,
     pub refusals: Mutex<BTreeMap<Code, u64>>,
@@ -54,7 +55,8 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn new(engine: Engine, settings: Settings, limits: &RateLimits) -> Self {
+    pub fn new(engine: Engine, settings: Settings, plan: &Plan) -> Self {
+        let limits = &plan.role.limits;
         let by_source = [
             ("register", limits.register_per_ip),
             ("match", limits.match_per_ip),
@@ -66,6 +68,7 @@ impl Api {
         Self {
             engine,
             settings,
+            earlier_keys: plan.keyring.earlier.clone(),
             stopping: watch::Sender::new(false),
             refusals: Mutex::new(Code::ALL.iter().map(|&code| (code, 0)).collect()),
             by_source: by_source
@@ -103,6 +106,10 @@ impl Api {
                     _ => Code::TokenInvalid.because(error),
                 },
             )?;
+        // Its holder does not know the new key, and would be taken for another coordinator's peer.
+        if self.earlier_keys.contains(&verified.signer) {
+            return Err(Code::TokenExpired.because("its key has expired; register again").into());
+        }
         if let Some(limiter) = self.by_peer.get(route) {
             limiter
                 .check(verified.session.base.sub, penstock_ring::now().instant)
