@@ -79,6 +79,7 @@ fn table(invites: &[InviteStatus]) -> String {
         let state = match invite {
             InviteStatus { revoked: true, .. } => "revoked",
             InviteStatus { uses_left: 0, .. } => "spent",
+            InviteStatus { void: true, .. } => "void",
             InviteStatus { expires_at: Some(at), .. } if at.unix() <= now() => "expired",
             _ => "open",
         };

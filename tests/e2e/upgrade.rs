@@ -310,3 +310,14 @@ fn flows_of_a_user_space_nat_outlast_two_upgrades_and_end_when_their_time_is_up(
     eventually("every old process to end", || running(exit, "data-plane").len() == 1);
     traffic::tcp(&client, target, TARGET, 1 << 20);
 }
+
+#[test]
+fn a_drain_lasts_through_an_upgrade() {
+    let mut exit = Exit::new();
+    exit.up();
+    assert_contains(&exit.run("drain"), "Drained");
+    exit.upgrade("");
+    assert_eq!(sh(&exit.host, "curl -s 127.0.0.1:9586/readyz"), "not ready\n");
+    exit.run("drain --undo");
+    exit.wait_until_ready();
+}

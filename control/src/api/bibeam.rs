@@ -32,6 +32,9 @@ pub struct InviteStatus {
     pub uses_left: u32,
     pub node: bool,
     pub revoked: bool,
+    /// The key that signed it is no longer trusted.
+    #[serde(default)]
+    pub void: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -230,13 +230,15 @@ fn open(path: Option<&Path>, start: &mut Start) -> Result<(Plan, Store, Option<E
     };
     fleet.iter().try_for_each(Fleet::enter)?;
     let store = store.within(fleet.clone());
+    let mut membership = Membership::new(&store);
+    membership.is_leaving = shape.as_ref().is_some_and(|shape| shape.is_leaving);
     let (shards, egress) = shape.map(|shape| (shape.shards, shape.egress)).unwrap_or_default();
     let usual =
         if host::may_make_interfaces() { ExitEgress::Kernel } else { ExitEgress::UserSpace };
     let plan = Plan {
         egress: config.is_exit().then(|| config.wireguard.egress.or(egress).unwrap_or(usual)),
         shards: shards.or(config.shards).unwrap_or_else(config::default_shards),
-        membership: Membership::new(&store),
+        membership,
         fleet,
         book: Book::open(&mut config, &store, true)?,
         started: Instant::now(),

@@ -30,6 +30,7 @@ impl Appliance {
             shards_asked: self.config.shards,
             egress: self.egress,
             interface: self.config.wireguard.interface.clone(),
+            is_leaving: self.membership.is_leaving,
         }
     }
 

@@ -36,7 +36,7 @@ use crate::config::{self, Config, ExitEgress};
 pub const INHERIT_FLAG: &str = "inherit";
 const VERSION: u32 = 1;
 
-/// What the open files have been made for.
+/// What the open files have been made for, and what else the new control must keep to.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Shape {
     pub state_dir: PathBuf,
@@ -46,6 +46,9 @@ pub struct Shape {
     pub shards_asked: Option<usize>,
     pub egress: Option<ExitEgress>,
     pub interface: String,
+    /// `penstock drain` is in force.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_leaving: bool,
 }
 
 impl Shape {

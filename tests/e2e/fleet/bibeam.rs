@@ -99,6 +99,7 @@ fn forgetting_the_earlier_keys_voids_unused_invites_and_keeps_the_members() {
     let member = site.member(&[3], &link);
     member.exit(&site);
     machine.run("store rotate-key --forget");
+    assert_eq!(machine.run("invite --list").matches(" void ").count(), 2);
     let late = site.member(&[3], &link);
     eventually("the refusal", || late.daemon.stderr().contains("invite.invalid"));
     site.member(&[3], &machine.run("invite")).exit(&site);

@@ -1,9 +1,8 @@
 //! `penstock invite`, which works the same whether or not the coordinator is running.
 
 use anyhow::{Context, Result};
-use penstock_bibeam::SigningKey;
 
-use super::ledger;
+use super::{Keyring, ledger};
 use crate::api::{self, InviteRequest, NewInvite};
 use crate::bibeam::{Contact, now};
 use crate::config::values::HostPort;
@@ -14,7 +13,7 @@ use crate::tls::{Authority, Pin};
 
 #[derive(Clone)]
 pub struct Desk {
-    key: SigningKey,
+    keyring: Keyring,
     /// Without an invite.
     contact: Contact,
     warning: Option<String>,
@@ -38,7 +37,7 @@ impl Desk {
             authority.publish(&config.state_dir)?;
             contact.pin = Some(Pin::of(&authority.certificate));
         }
-        Ok(Self { key: super::Keyring::open(coordinator, store)?.key, contact, warning })
+        Ok(Self { keyring: Keyring::open(coordinator, store)?, contact, warning })
     }
 
     /// In a transaction of its own. A fleet's leader hears of a revocation from the store.
@@ -56,10 +55,12 @@ impl Desk {
     /// The answer holds only once the draft is committed.
     pub fn handle(self, request: &InviteRequest, draft: &mut Draft<'_>) -> api::Answer {
         Ok(match request {
-            InviteRequest::List => serde_json::to_string(&ledger::list(draft)?)?,
+            InviteRequest::List => {
+                serde_json::to_string(&ledger::list(draft, &self.keyring.trusted)?)?
+            }
             InviteRequest::Revoke { id } => serde_json::to_string(&ledger::revoke(draft, id)?)?,
             InviteRequest::Issue(terms) => {
-                let (invite, status) = ledger::issue(draft, &self.key, *terms, now());
+                let (invite, status) = ledger::issue(draft, &self.keyring.key, *terms, now());
                 let (text, coordinator) = (invite.to_text(), self.contact.to_string());
                 let link = Contact { invite: Some(invite), ..self.contact }.link();
                 serde_json::to_string(&NewInvite {

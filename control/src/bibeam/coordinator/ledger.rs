@@ -28,6 +28,8 @@ pub struct Row {
     uses_left: u32,
     pub is_for_nodes: bool,
     pub is_revoked: bool,
+    #[serde(default)]
+    issuer: Option<VerifyingKey>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,8 +42,9 @@ pub struct Member {
 }
 
 impl Row {
-    fn status(self) -> InviteStatus {
-        let Self { id, issued_at, expires_at, uses, uses_left, is_for_nodes, is_revoked } = self;
+    fn status(self, trusted: &[VerifyingKey]) -> InviteStatus {
+        let Self { id, issued_at, expires_at, uses, uses_left, is_for_nodes, is_revoked, .. } =
+            self;
         InviteStatus {
             id,
             issued_at,
@@ -50,6 +53,7 @@ impl Row {
             uses_left,
             node: is_for_nodes,
             revoked: is_revoked,
+            void: self.issuer.is_some_and(|key| !trusted.contains(&key)),
         }
     }
 }
@@ -71,14 +75,15 @@ pub fn issue(
         uses_left: terms.uses,
         is_for_nodes: terms.node,
         is_revoked: false,
+        issuer: Some(key.public()),
     };
     draft.put(format!("{INVITES}{}", invite.code.ledger_key()), &row);
-    (invite, row.status())
+    (invite, row.status(&[key.public()]))
 }
 
-pub fn list(draft: &Draft<'_>) -> Result<Vec<InviteStatus>> {
+pub fn list(draft: &Draft<'_>, trusted: &[VerifyingKey]) -> Result<Vec<InviteStatus>> {
     let mut all: Vec<_> =
-        draft.scan::<Row>(INVITES)?.into_iter().map(|(_, row)| row.status()).collect();
+        draft.scan::<Row>(INVITES)?.into_iter().map(|(_, row)| row.status(trusted)).collect();
     all.sort_by_key(|status| status.issued_at);
     Ok(all)
 }

@@ -35,5 +35,5 @@ fn format_one_rows_are_read_whole() {
         [bench.register(1, |_| {}), bench.register(2, |r| r.base.peer_id = client)],
         [Ok(()), Err(Code::TokenInvalid)]
     );
-    assert_eq!(bench.turn(|_, turn| ledger::list(&turn.draft)).unwrap()[0].uses_left, 1);
+    assert_eq!(bench.turn(|_, turn| ledger::list(&turn.draft, &[])).unwrap()[0].uses_left, 1);
 }
