@@ -2,8 +2,8 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::Result;
-use penstock_lab::{Daemon, Host, Implementation, Program};
+use anyhow::{Context, Result};
+use penstock_lab::{Daemon, Host, Implementation, Interface, Program};
 use serde_json::Value;
 
 use crate::load::stream::{self, Ends};
@@ -47,6 +47,16 @@ pub fn command(host: &Host, program: &Program, arguments: &str) -> Result<String
 
 pub fn status(host: &Host, program: &Program) -> Result<Value> {
     Ok(serde_json::from_str(&command(host, program, "status --json")?)?)
+}
+
+/// A WireGuard interface from a client file, which leads to a [`beyond`].
+pub fn client(host: &Host, program: &Program, file: &str) -> Result<Interface> {
+    let address = file.lines().find_map(|line| line.strip_prefix("Address = ")?.split(',').next());
+    let interface =
+        Interface::start(host, program, &[address.context("the client file has no address")?])?;
+    std::fs::write(host.path("wg0.conf"), file)?;
+    host.sh("wg-quick strip ./wg0.conf > stripped; wg setconf wg0 stripped; ip route add 198.51.100.0/24 dev wg0")?;
+    Ok(interface)
 }
 
 /// Two hosts with no tunnel between them, for a ceiling.

@@ -25,7 +25,8 @@ fn an_upgrade_and_a_change_in_a_fleet_are_timed() {
         [
             "an upgrade's pause with 1 session: penstock",
             "an upgrade's pause with 5 sessions: penstock",
-            "a new peer reaching three exits: penstock"
+            "a new peer reaching three exits: penstock",
+            "a new policy reaching another exit: penstock"
         ]
     );
 }

@@ -1,7 +1,7 @@
 //! A cohort's member beside a static peer, on one exit and with the same client program.
 
-use anyhow::{Context, Result};
-use penstock_lab::{Host, Interface, Program};
+use anyhow::Result;
+use penstock_lab::Host;
 
 use crate::bench::Bench;
 use crate::load::stream;
@@ -33,7 +33,7 @@ pub fn compare(bench: &Bench) -> Result<()> {
     let _interfaces = clients
         .iter()
         .zip(files)
-        .map(|(host, file)| connect(host, ours, &file))
+        .map(|(host, file)| network::client(host, ours, &file))
         .collect::<Result<Vec<_>>>()?;
     let entrants = [bench.entrant("member"), bench.entrant("static peer").baseline()];
     let (rounds, duration) = (bench.rounds * SPLIT as usize * 2, bench.duration / SPLIT);
@@ -49,13 +49,4 @@ pub fn compare(bench: &Bench) -> Result<()> {
             )
         })
     })
-}
-
-fn connect(host: &Host, program: &Program, file: &str) -> Result<Interface> {
-    let address = file.lines().find_map(|line| line.strip_prefix("Address = ")?.split(',').next());
-    let interface =
-        Interface::start(host, program, &[address.context("the client file has no address")?])?;
-    std::fs::write(host.path("wg0.conf"), file)?;
-    host.sh("wg-quick strip ./wg0.conf > stripped; wg setconf wg0 stripped; ip route add 198.51.100.0/24 dev wg0")?;
-    Ok(interface)
 }

@@ -29,7 +29,11 @@ pub const SUITE: Suite = Suite {
         Part::new("shards", "small packets on several shards beside one", packets::shards),
         Part::new("idle", "memory and CPU time for peers that send nothing", idle::measure),
         Part::new("upgrade", "the pause of a live upgrade", changes::upgrade),
-        Part::new("spread", "the time that a new peer takes to reach a fleet", changes::spread),
+        Part::new(
+            "spread",
+            "the time that a new peer or policy takes to reach a fleet",
+            changes::spread,
+        ),
     ],
     overview: &["cipher", "exit", "packets", "latency"],
 };
