@@ -2,7 +2,7 @@ use std::io::{IsTerminal, stdout};
 use std::path::Path;
 
 use anyhow::Result;
-use penstock_control::api::{AddedPeer, Exit};
+use penstock_control::api::{AddedPeer, Appliance};
 use penstock_control::appliance::Start;
 
 use crate::output;
@@ -33,14 +33,14 @@ fn welcome(client: AddedPeer) {
 }
 
 pub fn down(config: Option<&Path>) -> Result<()> {
-    let service = Exit::of_service().filter(|_| config.is_none());
+    let service = Appliance::of_service().filter(|_| config.is_none());
     let was_running = service.map_or(Ok(false), |service| service.stop())?
-        | Exit::find(config)?.stop()?
+        | Appliance::find(config)?.stop()?
         | penstock_join::clean_up()?;
     output::print(if was_running { "Stopped.\n" } else { "Nothing was running.\n" })
 }
 
 pub fn reload(config: Option<&Path>) -> Result<()> {
-    Exit::find(config)?.reload()?;
+    Appliance::find(config)?.reload()?;
     output::print("Reloaded.\n")
 }

@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use penstock_control::api::{Checked, Exit};
+use penstock_control::api::{Appliance, Checked};
 use penstock_control::config::{self, Source, import};
 use serde_json::json;
 
@@ -13,7 +13,7 @@ pub fn check(file: Option<&Path>, as_json: bool) -> Result<()> {
             warn(&import::agent_config(&source)?.1);
             Checked { config: Some(source.path), roles: Vec::new(), peers: 0 }
         }
-        source => Exit::of(source, file.is_some())?.check()?,
+        source => Appliance::of(source, file.is_some())?.check()?,
     };
     show(&checked, as_json)
 }

@@ -2,7 +2,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::Subcommand;
-use penstock_control::api::{CredentialRequest, CredentialStatus, Exit, NewCredential, Reached};
+use penstock_control::api::{
+    Appliance, CredentialRequest, CredentialStatus, NewCredential, Reached,
+};
 
 use crate::output;
 
@@ -22,20 +24,21 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
-    let exit = Exit::find(config)?;
+    let appliance = Appliance::find(config)?;
     let reached = match command {
         Command::List => {
-            let (all, _) = exit.credentials::<Vec<CredentialStatus>>(CredentialRequest::List)?;
+            let (all, _) =
+                appliance.credentials::<Vec<CredentialStatus>>(CredentialRequest::List)?;
             return if json { output::print_json(&all) } else { output::print(table(&all)) };
         }
         Command::Add { id, names } => {
-            let (new, reached) = exit.credentials(CredentialRequest::Add { id, names })?;
+            let (new, reached) = appliance.credentials(CredentialRequest::Add { id, names })?;
             if json { output::print_json(&new) } else { show(&new) }?;
             reached
         }
         Command::Remove { id } => {
             let (old, reached) =
-                exit.credentials::<CredentialStatus>(CredentialRequest::Remove { id })?;
+                appliance.credentials::<CredentialStatus>(CredentialRequest::Remove { id })?;
             match json {
                 true => output::print_json(&old)?,
                 false => output::note(format_args!("Removed. Tunnels deleted: {}.", old.tunnels)),

@@ -2,7 +2,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use penstock_control::api::{Exit, Status};
+use penstock_control::api::{Appliance, Status};
 use penstock_control::config::values;
 
 use crate::output;
@@ -31,16 +31,16 @@ fn traffic(status: &Status) -> std::collections::BTreeMap<String, u64> {
 }
 
 pub fn run(arguments: Arguments, config: Option<&Path>) -> Result<()> {
-    let exit = Exit::find(config)?;
-    exit.drain(!arguments.undo)?;
+    let appliance = Appliance::find(config)?;
+    appliance.drain(!arguments.undo)?;
     if arguments.undo {
         return output::print("Taking work again.\n");
     }
     let (began, mut last, mut busy) =
-        (Instant::now(), traffic(&exit.status()?), (Instant::now(), Vec::new()));
+        (Instant::now(), traffic(&appliance.status()?), (Instant::now(), Vec::new()));
     while busy.0.elapsed() < QUIET {
         std::thread::sleep(LOOK_EVERY);
-        let now = traffic(&exit.status()?);
+        let now = traffic(&appliance.status()?);
         let roles =
             Vec::from_iter(now.keys().filter(|role| now.get(*role) != last.get(*role)).cloned());
         if !roles.is_empty() {

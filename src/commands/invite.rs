@@ -4,7 +4,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use penstock_control::api::{
-    Exit, InviteRequest, InviteStatus, InviteTerms, NewInvite, Reached, Update,
+    Appliance, InviteRequest, InviteStatus, InviteTerms, NewInvite, Reached, Update,
 };
 use penstock_control::bibeam::now;
 use penstock_control::config::values;
@@ -32,19 +32,20 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments, config: Option<&Path>, json: bool) -> Result<()> {
-    let (exit, Arguments { uses, expires, node, list, revoke }) = (Exit::find(config)?, arguments);
+    let (appliance, Arguments { uses, expires, node, list, revoke }) =
+        (Appliance::find(config)?, arguments);
     if list {
-        let (invites, _) = exit.invites::<Vec<InviteStatus>>(InviteRequest::List)?;
+        let (invites, _) = appliance.invites::<Vec<InviteStatus>>(InviteRequest::List)?;
         return if json { output::print_json(&invites) } else { output::print(table(&invites)) };
     }
     let reached = if let Some(id) = revoke {
-        let ((), reached) = exit.invites(InviteRequest::Revoke { id })?;
+        let ((), reached) = appliance.invites(InviteRequest::Revoke { id })?;
         output::note("Revoked.");
         reached
     } else {
         let expires = if let Update::Set(moment) = expires { Some(moment) } else { None };
         let (invite, reached) =
-            exit.invites(InviteRequest::Issue(InviteTerms { uses, expires, node }))?;
+            appliance.invites(InviteRequest::Issue(InviteTerms { uses, expires, node }))?;
         if json { output::print_json(&invite) } else { show(&invite) }?;
         reached
     };

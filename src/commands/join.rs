@@ -5,7 +5,7 @@ use anyhow::{Error, Result, bail, ensure};
 use clap::{ArgGroup, Args};
 use penstock_bibeam::Moment;
 use penstock_bibeam::extensions::MAX_HOPS;
-use penstock_control::api::Exit;
+use penstock_control::api::Appliance;
 use penstock_control::bibeam::{Contact, now};
 use penstock_control::config::Source;
 use penstock_control::config::values::{self, HostPort, Parsed};
@@ -81,7 +81,7 @@ pub fn run(arguments: Arguments, config: Option<&Path>, json: bool) -> Result<()
             .map(tls::read_certificates)
             .transpose()?
             .unwrap_or_default(),
-        state_dir: Exit::find(config)?.state_dir().to_owned(),
+        state_dir: Appliance::find(config)?.state_dir().to_owned(),
         name: arguments.name,
         region: arguments.region,
         mode: match write.is_some() || qr {

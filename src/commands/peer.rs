@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use penstock_control::api::{
-    AddedPeer, Exit, LimitChanges, PeerRequest, PeerStatus, Reached, Update,
+    AddedPeer, Appliance, LimitChanges, PeerRequest, PeerStatus, Reached, Update,
 };
 use penstock_control::config::values::{self, Parsed};
 use penstock_link::Limits;
@@ -73,16 +73,17 @@ impl LimitArguments {
 }
 
 pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
-    let exit = Exit::find(config)?;
+    let appliance = Appliance::find(config)?;
     let reached = match command {
         Command::List => {
-            let (peers, _): (Vec<PeerStatus>, _) = exit.peers(PeerRequest::List)?;
+            let (peers, _): (Vec<PeerStatus>, _) = appliance.peers(PeerRequest::List)?;
             return if json { output::print_json(&peers) } else { output::print(table(&peers)) };
         }
         Command::Add { name, public_key, limits: arguments } => {
             let mut limits = Limits::default();
             arguments.changes().apply_to(&mut limits);
-            let (added, reached) = exit.peers(PeerRequest::Add { name, public_key, limits })?;
+            let (added, reached) =
+                appliance.peers(PeerRequest::Add { name, public_key, limits })?;
             show_added(&added, json, public_key.is_none()).context(
                 "the peer was added, but its file could not be written; remove it and add it again",
             )?;
@@ -94,9 +95,9 @@ pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
                 reset_usage || limits != LimitChanges::default(),
                 "give --rate, --quota, --expires or --reset-usage"
             );
-            exit.peers::<()>(PeerRequest::Set { name, limits, reset_usage })?.1
+            appliance.peers::<()>(PeerRequest::Set { name, limits, reset_usage })?.1
         }
-        Command::Remove { name } => exit.peers::<()>(PeerRequest::Remove { name })?.1,
+        Command::Remove { name } => appliance.peers::<()>(PeerRequest::Remove { name })?.1,
     };
     match reached {
         Reached::Running => {}

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use penstock_control::api::{Exit, StoreRequest};
+use penstock_control::api::{Appliance, StoreRequest};
 use penstock_control::config::{self, Source};
 
 use crate::output;
@@ -21,7 +21,7 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
-    let exit = Exit::find(config)?;
+    let appliance = Appliance::find(config)?;
     match command {
         Command::Set { file } => {
             let source = Source::read(&file)?;
@@ -31,10 +31,10 @@ pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
                 "{} is over the limit of 30 KiB; keep so long a list in each machine's config file",
                 file.display()
             );
-            exit.store(StoreRequest::SetPolicy(Some(source.text)))
+            appliance.store(StoreRequest::SetPolicy(Some(source.text)))
         }
-        Command::Clear => exit.store(StoreRequest::SetPolicy(None)),
-        Command::Show => match exit.store::<Option<String>>(StoreRequest::ShowPolicy)? {
+        Command::Clear => appliance.store(StoreRequest::SetPolicy(None)),
+        Command::Show => match appliance.store::<Option<String>>(StoreRequest::ShowPolicy)? {
             text if json => output::print_json(&serde_json::json!({ "policy": text })),
             Some(text) => output::print(text),
             None => output::print("# There is none; each machine follows its own config file.\n"),

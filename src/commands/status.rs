@@ -3,7 +3,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use penstock_control::api::{
-    AeroStatus, BeaconStatus, CoordinatorStatus, Exit, FleetStatus, HalfTunnelClientStatus,
+    AeroStatus, Appliance, BeaconStatus, CoordinatorStatus, FleetStatus, HalfTunnelClientStatus,
     HalfTunnelServerStatus, NetboreStatus, NodeStatus, PeerRequest, PeerStatus, PilotNodeStatus,
     RegistryStatus, Status, WireGuardStatus,
 };
@@ -24,8 +24,9 @@ struct Report {
 }
 
 pub fn show(config: Option<&Path>, json: bool) -> Result<()> {
-    let exit = Exit::find(config)?;
-    let mut report = Report { status: exit.status()?, peers: exit.peers(PeerRequest::List)?.0 };
+    let appliance = Appliance::find(config)?;
+    let mut report =
+        Report { status: appliance.status()?, peers: appliance.peers(PeerRequest::List)?.0 };
     if json {
         return output::print_json(&report);
     }

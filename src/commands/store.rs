@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Subcommand;
 use penstock_bibeam::VerifyingKey;
-use penstock_control::api::{Exit, StoreRequest};
+use penstock_control::api::{Appliance, StoreRequest};
 use penstock_control::config::Source;
 use penstock_control::host;
 
@@ -32,16 +32,16 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
-    let exit = Exit::find(config)?;
+    let appliance = Appliance::find(config)?;
     match command {
         Command::Export { file } if file == Path::new("-") => {
-            output::print(exit.store::<String>(StoreRequest::Export)?)
+            output::print(appliance.store::<String>(StoreRequest::Export)?)
         }
         Command::Export { file } => {
-            host::write_private(&file, &exit.store::<String>(StoreRequest::Export)?)
+            host::write_private(&file, &appliance.store::<String>(StoreRequest::Export)?)
         }
         Command::Import { file, replace } => {
-            let rows = exit.import(&Source::read(&file)?, replace)?;
+            let rows = appliance.import(&Source::read(&file)?, replace)?;
             match json {
                 true => output::print_json(&serde_json::json!({ "rows": rows })),
                 false => output::print(format_args!("Imported {rows} rows.\n")),
@@ -49,7 +49,7 @@ pub fn run(command: Command, config: Option<&Path>, json: bool) -> Result<()> {
         }
         Command::RotateKey { forget } => {
             let keys: Vec<VerifyingKey> =
-                exit.store(StoreRequest::RotateKey { forgets: forget })?;
+                appliance.store(StoreRequest::RotateKey { forgets: forget })?;
             match json {
                 true => output::print_json(&serde_json::json!({ "keys": keys })),
                 false => output::print(format_args!(

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use penstock_control::api::Exit;
+use penstock_control::api::Appliance;
 use penstock_control::config::values;
 
 use crate::output;
@@ -20,7 +20,7 @@ pub struct Arguments {
 pub fn run(arguments: Arguments, config: Option<&Path>, json: bool) -> Result<()> {
     let program = arguments.program.map_or_else(std::env::current_exe, std::path::absolute);
     let program = program.context("the new program cannot be found; name it with --program")?;
-    let upgraded = Exit::find(config)?.upgrade(program, arguments.drain)?;
+    let upgraded = Appliance::find(config)?.upgrade(program, arguments.drain)?;
     if json {
         return output::print_json(&upgraded);
     }

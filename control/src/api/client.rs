@@ -22,8 +22,8 @@ use crate::{appliance, host, netbore, socket_file};
 /// How long to wait for another command, or a starting exit, to let go of the store.
 const STORE_PATIENCE: Duration = Duration::from_secs(30);
 
-/// The exit that a config file describes, running or not.
-pub struct Exit {
+/// The one that a config file describes, running or not.
+pub struct Appliance {
     /// Read once: it may be a pipe.
     source: Option<Source>,
     /// The file was asked for, and is not just the system's.
@@ -105,7 +105,7 @@ fn try_call<T: DeserializeOwned>(mut stream: UnixStream, request: Request) -> Re
     serde_json::from_str::<Result<T, String>>(&line)?.map(Some).map_err(Error::msg)
 }
 
-impl Exit {
+impl Appliance {
     pub fn find(config: Option<&Path>) -> Result<Self> {
         Self::of(config::read(config)?, config.is_some())
     }

@@ -17,7 +17,7 @@ pub use aero::AeroStatus;
 use anyhow::{Context, Result, ensure};
 pub use bibeam::*;
 pub(crate) use client::{Access, access, await_store};
-pub use client::{Checked, Exit, Reached};
+pub use client::{Appliance, Checked, Reached};
 pub use half_tunnel::*;
 pub use messages::*;
 pub use netbore::*;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
-use penstock_control::api::Exit;
+use penstock_control::api::Appliance;
 use penstock_control::live::{MIN_WINDOW, Meter, Sample};
 use serde_json::json;
 
@@ -37,24 +37,24 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 
 /// It connects anew for each sample, and so follows control through a restart or an upgrade.
 struct Sampler {
-    exit: Exit,
+    appliance: Appliance,
     meter: Meter,
     interval: Duration,
 }
 
 impl Sampler {
-    fn start(exit: Exit, interval: Duration) -> Result<Self> {
-        let meter = Meter::new(exit.status()?, Instant::now());
+    fn start(appliance: Appliance, interval: Duration) -> Result<Self> {
+        let meter = Meter::new(appliance.status()?, Instant::now());
         // Control measures the peers from one request to the next.
-        let _ = exit.busiest();
-        Ok(Self { exit, meter, interval })
+        let _ = appliance.busiest();
+        Ok(Self { appliance, meter, interval })
     }
 
     fn sample_after(&mut self, pause: Duration) -> Result<Sample> {
         std::thread::sleep(pause);
-        let (status, now) = (self.exit.status()?, Instant::now());
+        let (status, now) = (self.appliance.status()?, Instant::now());
         // A control of an earlier release does not know this request.
-        Ok(self.meter.sample(status, self.exit.busiest().ok(), now))
+        Ok(self.meter.sample(status, self.appliance.busiest().ok(), now))
     }
 }
 
@@ -63,7 +63,7 @@ pub fn run(
     config: Option<&Path>,
     json: bool,
 ) -> Result<()> {
-    let mut sampler = Sampler::start(Exit::find(config)?, interval)?;
+    let mut sampler = Sampler::start(Appliance::find(config)?, interval)?;
     let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
     if !json && count.is_none() && stdin().is_terminal() && stdout().is_terminal() && !is_dumb {
         return screen::show(sampler);
