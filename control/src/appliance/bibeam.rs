@@ -56,9 +56,8 @@ impl Appliance {
                 Some(node) => node,
                 none => none.insert(Node::open(store)?),
             };
-            if !self.membership.is_leaving {
-                node.configure(role, config, &self.book, store, &self.followers)?;
-            }
+            let main = (!self.membership.is_leaving).then_some(&self.followers);
+            node.configure(role, config, &self.book, store, main)?;
         } else if let Some(node) = self.node.take() {
             node.retire(&mut self.supervisor, store).await;
         }

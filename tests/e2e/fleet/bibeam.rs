@@ -105,3 +105,17 @@ fn forgetting_the_earlier_keys_voids_unused_invites_and_keeps_the_members() {
     site.member(&[3], &machine.run("invite")).exit(&site);
     member.exit(&site);
 }
+
+#[test]
+fn a_member_with_nowhere_to_go_keeps_its_tunnel_through_a_drain_and_an_upgrade() {
+    let mut site = Site::new();
+    let etcd = site.etcd();
+    let [machine] = network::<1>(&mut site, &etcd, "development = true\ncohort_floor = 1");
+    let member = site.member(&[3], &machine.run("invite"));
+    member.exit(&site);
+    let pulse = Pulse::start(&member.host, &site.target, TARGET);
+    assert_contains(&machine.refusal("drain --wait 1s"), "traffic still comes");
+    machine.upgrade("");
+    assert_eq!(machine.status()["node"]["sessions"], 1);
+    pulse.assert_nothing_lost();
+}

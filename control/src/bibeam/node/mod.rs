@@ -92,13 +92,14 @@ impl Node {
     }
 
     /// Starts following the coordinators, or starts again if anything that they were told has changed.
+    /// With no `main` to report to, it follows none, and only serves what it has been given.
     pub fn configure(
         &mut self,
         role: &config::Node,
         config: &Config,
         book: &Book,
         store: &Store,
-        main: &Caller<Report, ()>,
+        main: Option<&Caller<Report, ()>>,
     ) -> Result<()> {
         let wireguard = &config.wireguard;
         let mut certificates = role.certificates.clone();
@@ -127,7 +128,8 @@ impl Node {
             allowed: config.egress.allow.clone(),
             certificates,
         };
-        if self.plan.as_ref() == Some(&plan) && self.links.iter().all(|link| link.task.is_some()) {
+        let is_as_wanted = |link: &Link| link.task.is_some() == main.is_some();
+        if self.plan.as_ref() == Some(&plan) && self.links.iter().all(is_as_wanted) {
             return Ok(());
         }
         let links = role.coordinators.iter().enumerate().map(|(position, contact)| {
@@ -140,7 +142,7 @@ impl Node {
             offer.credentials.tunnel_pools = role.pools_for(position);
             let (endpoint, allowed, interface) =
                 (plan.endpoint.clone(), plan.allowed.clone(), wireguard.interface.clone());
-            let follower = Follower {
+            let follower = main.map(|main| Follower {
                 member: sender,
                 offer,
                 endpoint,
@@ -148,10 +150,10 @@ impl Node {
                 pools: role.pools.clone(),
                 allowed,
                 main: main.clone(),
-            };
+            });
             let status =
                 CoordinatorLink { url: contact.to_string(), connected: false, error: None };
-            Link { status, member, task: Some(Task::spawn(follower.run())) }
+            Link { status, member, task: follower.map(|own| Task::spawn(own.run())) }
         });
         self.links = links.collect();
         self.plan = Some(plan);
