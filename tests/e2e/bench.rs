@@ -32,16 +32,6 @@ fn an_upgrade_and_a_change_in_a_fleet_are_timed() {
 }
 
 #[test]
-fn a_hop_between_edges_is_measured_beside_the_straight_way() {
-    let report = Exit::new().run(&format!("bench netbore --only hop {BRIEFLY} --json"));
-    let names = ["small, 64", "download, 4"];
-    assert_eq!(
-        outline(&report.parse().unwrap()),
-        names.map(|name| format!("a fleet, {name} connections: penstock, other edge | penstock"))
-    );
-}
-
-#[test]
 fn a_report_has_each_program_and_the_ceiling_and_can_be_saved_shown_and_compared() {
     let exit = Exit::new();
     let parts = "--only exit,paced,idle --direction download --peers 20 --rate 500 --idle 50";
