@@ -138,7 +138,7 @@ fn remove(id: &str, book: &mut Book, turn: &mut Turn<'_>) -> Result<CredentialSt
     // The book may be behind the store, and is ahead of it by this turn.
     let stored = turn.draft.scan::<Tunnel>(TUNNELS)?.into_iter();
     let stored = stored.filter(|(_, tunnel)| tunnel.owner == owner).map(|(name, _)| name);
-    for name in stored.chain(book.names_of(&owner)) {
+    for name in BTreeSet::from_iter(stored.chain(book.names_of(&owner))) {
         book.refresh(&name, turn)?;
         if book.get(&name).is_some_and(|tunnel| tunnel.owner == owner) {
             book.remove(&name, turn);

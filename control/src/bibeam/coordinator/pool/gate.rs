@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use penstock_bibeam::extensions::Assignment;
 use penstock_bibeam::{ApiError, Code, Id};
-use serde::de::IgnoredAny;
 
 use super::{COHORTS, Cohort, NOTICE, Pool, SEATS, Turn, VACATED};
 
@@ -118,19 +117,6 @@ impl Pool {
             format_args!("a cohort went live with {seated} grants"),
         );
         Ok(id)
-    }
-
-    /// A large cohort leaves etcd in several transactions, and a leader can die between them.
-    pub(super) fn forget_strays(&self, turn: &mut Turn<'_>) -> anyhow::Result<()> {
-        for prefix in [SEATS, VACATED] {
-            for (key, IgnoredAny) in turn.draft.scan(prefix)? {
-                let cohort = key.split('/').next().and_then(|id| id.parse().ok());
-                if cohort.is_none_or(|id| !self.cohorts.contains_key(&id)) {
-                    turn.draft.delete(format!("{prefix}{key}"));
-                }
-            }
-        }
-        Ok(())
     }
 
     /// Gives notice to the cohorts that are near their deadline or met a lower floor than today's,

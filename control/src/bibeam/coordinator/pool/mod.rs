@@ -221,16 +221,27 @@ impl Pool {
         }
         for (key, mut cohort) in turn.draft.scan::<Cohort>(COHORTS)? {
             cohort.versions = cohort.nodes.iter().map(|&node| (node, pool.counter)).collect();
-            for (_, (exit, address)) in turn.draft.scan(&format!("{VACATED}{key}/"))? {
-                pool.addresses.hold(exit, &[address], cohort.deadline);
-                cohort.vacated.insert((exit, address));
-            }
             pool.cohorts.insert(id(&key)?, cohort);
-            for (peer, seat) in turn.draft.scan(&format!("{SEATS}{key}/"))? {
-                pool.place(id(&key)?, id(&peer)?, seat);
+        }
+        // A large cohort leaves etcd in several transactions, and a leader can die between them.
+        let cohort_of = |key: &str| key.split('/').next()?.parse::<Id>().ok();
+        for (key, (exit, address)) in turn.draft.scan(VACATED)? {
+            match cohort_of(&key).and_then(|id| pool.cohorts.get_mut(&id)) {
+                Some(cohort) => {
+                    pool.addresses.hold(exit, &[address], cohort.deadline);
+                    cohort.vacated.insert((exit, address));
+                }
+                None => turn.draft.delete(format!("{VACATED}{key}")),
             }
         }
-        pool.forget_strays(turn)?;
+        for (key, seat) in turn.draft.scan(SEATS)? {
+            match cohort_of(&key).filter(|id| pool.cohorts.contains_key(id)) {
+                Some(cohort) => {
+                    _ = pool.place(cohort, id(key.rsplit('/').next().unwrap_or_default())?, seat)
+                }
+                None => turn.draft.delete(format!("{SEATS}{key}")),
+            }
+        }
         pool.enforce(turn)?;
         pool.tick(turn);
         Ok(pool)
